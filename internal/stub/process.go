@@ -1,0 +1,140 @@
+package stub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	headerSize = 16
+	reportSize = 16
+)
+
+// ErrDied means that the stub ended without a report, as when it is killed.
+var ErrDied = errors.New("the process was killed while it was being set up (is its memory limit too low, or does its seccomp profile kill it?)")
+
+// Process is a running stub. Its fields are all that another process needs to
+// take it over. One goroutine drives it at a time.
+type Process struct {
+	Pid     int
+	Base    uint64
+	Control *os.File // the driver's end of the control socket
+	Pidfd   *os.File
+
+	paused *Program
+}
+
+// Socketpair returns the two ends of a control socket. Both block: a reply
+// comes sooner to a thread that waits for it than through the poller.
+func Socketpair() (driver, stub *os.File, err error) {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, nil, os.NewSyscallError("socketpair", err)
+	}
+	return os.NewFile(uintptr(fds[0]), "control"), os.NewFile(uintptr(fds[1]), "control"), nil
+}
+
+// Program returns an empty program for this stub.
+func (s *Process) Program() *Program { return NewProgram(s.Base) }
+
+// Run runs p to its end or its Pause, and returns the last step's result.
+func (s *Process) Run(ctx context.Context, p *Program) (uint64, error) {
+	message, err := p.encode()
+	if err != nil {
+		return 0, err
+	}
+	var rights []byte
+	if len(p.files) > 0 {
+		fds := make([]int, len(p.files))
+		for i, f := range p.files {
+			fds[i] = int(f.Fd())
+		}
+		rights = unix.UnixRights(fds...)
+	}
+	s.paused = p
+	result, err := s.exchange(ctx, message, rights)
+	if errors.Is(err, io.EOF) {
+		return 0, ErrDied
+	}
+	return result, err
+}
+
+// Release lets a paused program go on, and waits until it closes the control
+// socket.
+func (s *Process) Release(ctx context.Context) error {
+	_, err := s.exchange(ctx, []byte{0}, nil)
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// exchange sends a message and reads one report. It returns io.EOF if the stub
+// took the message and closed its end.
+func (s *Process) exchange(ctx context.Context, message, rights []byte) (uint64, error) {
+	conn, err := s.Control.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.Control(func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) })
+	})()
+
+	var report [reportSize]byte
+	if err = send(int(s.Control.Fd()), message, rights); err == nil {
+		_, err = io.ReadFull(s.Control, report[:])
+	}
+	switch {
+	case ctx.Err() != nil:
+		return 0, context.Cause(ctx)
+	case errors.Is(err, unix.EPIPE), errors.Is(err, unix.ECONNRESET):
+		return 0, ErrDied
+	case err != nil:
+		return 0, err
+	}
+	failed, result := le.Uint64(report[:]), le.Uint64(report[8:])
+	if failed != 0 {
+		return 0, s.paused.failure(failed, result)
+	}
+	return result, nil
+}
+
+func send(fd int, message, rights []byte) error {
+	for len(message) > 0 {
+		n, err := unix.SendmsgN(fd, message, rights, nil, unix.MSG_NOSIGNAL)
+		if errors.Is(err, unix.EINTR) {
+			continue
+		}
+		if err != nil {
+			return os.NewSyscallError("sendmsg", err)
+		}
+		message, rights = message[n:], nil
+	}
+	return nil
+}
+
+// Dup returns a copy of one of the stub's descriptors.
+func (s *Process) Dup(fd int) (int, error) {
+	dup, err := unix.PidfdGetfd(int(s.Pidfd.Fd()), fd, 0)
+	if err != nil {
+		return -1, fmt.Errorf("take descriptor %d from the stub: %w", fd, err)
+	}
+	return dup, nil
+}
+
+// Kill ends the process, whatever it has become.
+func (s *Process) Kill() {
+	// The only error is that it has ended already.
+	_ = unix.PidfdSendSignal(int(s.Pidfd.Fd()), unix.SIGKILL, nil, 0)
+}
+
+// Close lets go of the stub. One that nobody drives any more exits.
+func (s *Process) Close() {
+	s.Control.Close()
+	s.Pidfd.Close()
+}
