@@ -1,0 +1,152 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/span"
+)
+
+const (
+	// stallTimeout is how long a node may make no progress at all.
+	stallTimeout = 3 * time.Second
+	// workTimeout is how long it may say only that it is still working.
+	workTimeout = 2 * time.Minute
+)
+
+var errClosed = errors.New("this node is shutting down")
+
+// Client reaches the seeds of other nodes. It is safe for concurrent use.
+type Client struct {
+	cluster *ref.ClusterKey
+	config  *tls.Config
+
+	stallTimeout, workTimeout, idleTimeout time.Duration
+
+	open  context.Context // ends at Close, and takes every connection with it
+	close context.CancelFunc
+
+	mu    sync.Mutex
+	peers map[string]*peer
+}
+
+// NewClient returns a client, which dials only once it is asked for something.
+func NewClient(cluster *ref.ClusterKey) (*Client, error) {
+	config, err := identity(cluster)
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{
+		cluster:      cluster,
+		config:       config,
+		stallTimeout: stallTimeout,
+		workTimeout:  workTimeout,
+		idleTimeout:  idleTimeout,
+		peers:        make(map[string]*peer),
+	}
+	c.open, c.close = context.WithCancel(context.Background())
+	return c, nil
+}
+
+// Close fails all requests, present and future, and drops all connections.
+func (c *Client) Close() { c.close() }
+
+// Seed returns the seed as its origin serves it. If r was not signed with the
+// cluster key, every method fails with ref.ErrForeign, and nothing is dialled.
+func (c *Client) Seed(r ref.Ref) Seed { return c.SeedAt(r, r.Addr) }
+
+// SeedAt is like Seed, but asks the node at addr, which must come from a
+// trusted source: the ref's signature does not cover it.
+func (c *Client) SeedAt(r ref.Ref, addr string) Seed {
+	if err := r.Verify(c.cluster); err != nil {
+		return &remoteSeed{err: err}
+	}
+	if addr == "" {
+		return &remoteSeed{err: fmt.Errorf("%w: seed %s was made on a node that does not listen; start that node with --listen, and prepare again", ErrUnreachable, r.ID)}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.peers[addr] == nil {
+		c.peers[addr] = newPeer(c, addr)
+	}
+	return &remoteSeed{ref: &r, peer: c.peers[addr]}
+}
+
+// remoteSeed turns each call into a request.
+type remoteSeed struct {
+	ref  *ref.Ref
+	peer *peer
+	err  error // if set, the seed cannot be asked at all
+}
+
+// receiver reads the body, of size bytes, of a successful reply.
+type receiver func(l *link, size int64) error
+
+func (s *remoteSeed) ask(ctx context.Context, req request, receive receiver) error {
+	if s.err != nil {
+		return s.err
+	}
+	req.ID, req.Key = s.ref.ID, s.ref.Key
+	if err := req.check(); err != nil {
+		return fmt.Errorf("bad request: %w", err)
+	}
+	return s.peer.ask(ctx, &req, receive)
+}
+
+func (s *remoteSeed) Manifest(ctx context.Context) (Manifest, error) {
+	var m Manifest
+	err := s.ask(ctx, request{kind: kindManifest}, func(l *link, size int64) error {
+		body, err := l.readBody(size, maxManifest)
+		if err == nil {
+			m, err = decodeManifest(body)
+		}
+		return err
+	})
+	return m, err
+}
+
+func (s *remoteSeed) Hold(ctx context.Context, holder ref.ID, lease time.Duration) (Status, error) {
+	return s.askStatus(ctx, request{kind: kindHold, holder: holder, duration: lease})
+}
+
+func (s *remoteSeed) Renew(ctx context.Context, ttl time.Duration) (Status, error) {
+	return s.askStatus(ctx, request{kind: kindRenew, duration: ttl})
+}
+
+func (s *remoteSeed) askStatus(ctx context.Context, req request) (Status, error) {
+	var status Status
+	err := s.ask(ctx, req, func(l *link, size int64) error {
+		body, err := l.readBody(size, statusSize)
+		if err == nil {
+			status, err = decodeStatus(body)
+		}
+		return err
+	})
+	return status, err
+}
+
+func (s *remoteSeed) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {
+	if uint64(len(buf)) != pages.Len() {
+		return fmt.Errorf("bad request: a buffer of %d bytes for %d bytes of pages", len(buf), pages.Len())
+	}
+	return s.ask(ctx, request{kind: kindRead, layer: layer, pages: pages}, exactly(buf))
+}
+
+func (s *remoteSeed) Reclaim(ctx context.Context) error {
+	return s.ask(ctx, request{kind: kindReclaim}, exactly(nil))
+}
+
+// exactly receives a body that must fill buf.
+func exactly(buf []byte) receiver {
+	return func(l *link, size int64) error {
+		if size != int64(len(buf)) {
+			return fmt.Errorf("its reply has %d bytes, not %d", size, len(buf))
+		}
+		return l.fill(buf)
+	}
+}
