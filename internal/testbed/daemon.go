@@ -1,0 +1,112 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Socket returns the path of the daemon's local socket.
+func (n *Node) Socket() string { return filepath.Join(n.Dir, "node.sock") }
+
+// StartDaemon runs `runm daemon` at the node's address, and waits until it
+// accepts commands.
+func (n *Node) StartDaemon(keyFile string, flags ...string) error {
+	log, err := os.OpenFile(n.log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := n.Command(append([]string{"daemon", "--listen", n.Addr, "--key-file", keyFile}, flags...)...)
+	cmd.Stdout, cmd.Stderr = log, log
+	if err := n.InNetwork(cmd.Start); err != nil {
+		return err
+	}
+	n.daemon, n.exited = cmd, watch(cmd)
+
+	var died error
+	timeout := Await(func() error {
+		select {
+		case <-n.exited:
+			died = errors.New(cmd.ProcessState.String())
+			return nil
+		default:
+			return n.dial()
+		}
+	})
+	if err := errors.Join(died, timeout); err != nil {
+		return fmt.Errorf("start the daemon of %s: %w\n%s", n.Name, err, n.DaemonLog())
+	}
+	return nil
+}
+
+// DaemonLog returns all that the daemons of StartDaemon have printed.
+func (n *Node) DaemonLog() string {
+	data, _ := os.ReadFile(n.log) // No daemon, no log.
+	return string(data)
+}
+
+// DaemonPid returns the pid of the node's daemon, whoever started it.
+func (n *Node) DaemonPid() (int, error) {
+	if n.daemon != nil {
+		return n.daemon.Process.Pid, nil
+	}
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: n.Socket()})
+	if err != nil {
+		return 0, err
+	}
+	defer conn.Close()
+	file, err := conn.File()
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	peer, err := unix.GetsockoptUcred(int(file.Fd()), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	if err != nil {
+		return 0, fmt.Errorf("ask who listens at %s: %w", n.Socket(), err)
+	}
+	return int(peer.Pid), nil
+}
+
+// StopDaemon ends the daemon in good order, and waits until it is gone.
+func (n *Node) StopDaemon() error {
+	return n.endDaemon(func(int) error {
+		_, err := n.Runm("daemon", "--stop")
+		return err
+	})
+}
+
+// KillDaemon sends SIGKILL to the daemon alone, and waits until it is gone.
+func (n *Node) KillDaemon() error {
+	return n.endDaemon(func(pid int) error { return unix.Kill(pid, unix.SIGKILL) })
+}
+
+func (n *Node) endDaemon(end func(pid int) error) error {
+	pid, err := n.DaemonPid()
+	if err != nil {
+		return err
+	}
+	if err := end(pid); err != nil {
+		return err
+	}
+	n.daemon = nil
+	return Await(func() error {
+		if unix.Kill(pid, 0) == nil {
+			return fmt.Errorf("the daemon of %s still runs", n.Name)
+		}
+		return nil
+	})
+}
+
+func (n *Node) dial() error {
+	conn, err := net.DialTimeout("unix", n.Socket(), Scale(time.Second))
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}

@@ -1,0 +1,82 @@
+// Package integration tests runm as a user drives it: through its command line,
+// with real containers, on nodes in a private test bed. It imports nothing of
+// this module but the test bed and the public packages.
+//
+// The environment may hold:
+//
+//	RUNM_BIN            a directory with runm and mitosisd, instead of building them
+//	RUNM_TEST_PROGRAMS  a directory with testdata/*.c compiled, instead of compiling them
+//	RUNM_TEST_SLOWDOWN  a factor for every deadline
+package integration
+
+import (
+	"cmp"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/runm-project/runm/internal/testbed"
+)
+
+var cluster *testbed.Cluster
+
+func TestMain(m *testing.M) {
+	testbed.EnterAfter(func(scratch string) error {
+		if err := buildRunm(binDir(scratch)); err != nil {
+			return err
+		}
+		return installPrograms(appDir(scratch))
+	})
+	var err error
+	if cluster, err = testbed.NewCluster(binDir(testbed.Scratch())); err != nil {
+		log.Fatal(err)
+	}
+	m.Run()
+}
+
+func binDir(scratch string) string {
+	return cmp.Or(os.Getenv("RUNM_BIN"), filepath.Join(scratch, "bin"))
+}
+
+// appDir is what containers see at /app.
+func appDir(scratch string) string { return filepath.Join(scratch, "app") }
+
+func buildRunm(dir string) error {
+	if os.Getenv("RUNM_BIN") != "" {
+		return nil
+	}
+	return runTool("go", "build", "-buildvcs=false", "-tags", "seccomp", "-o", dir+"/", "../../cmd/...")
+}
+
+// installPrograms fills dir with testdata, and with NAME for each NAME.c in it.
+func installPrograms(dir string) error {
+	if err := os.CopyFS(dir, os.DirFS("testdata")); err != nil {
+		return err
+	}
+	if compiled := os.Getenv("RUNM_TEST_PROGRAMS"); compiled != "" {
+		return os.CopyFS(dir, os.DirFS(compiled))
+	}
+	sources, err := filepath.Glob(filepath.Join(dir, "*.c"))
+	if err != nil {
+		return err
+	}
+	for _, source := range sources {
+		if err := runTool("cc", "-O1", "-Wall", "-pthread", "-o", strings.TrimSuffix(source, ".c"), source, "-lm"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func runTool(name string, args ...string) error {
+	cmd := exec.Command(name, args...)
+	cmd.Stdout, cmd.Stderr = os.Stderr, os.Stderr
+	if err := cmd.Run(); err != nil {
+		return fmt.Errorf("%s: %w", cmd, err)
+	}
+	return nil
+}
