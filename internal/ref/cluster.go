@@ -23,16 +23,19 @@ const (
 
 // ClusterKey is the secret that the nodes of a cluster share.
 type ClusterKey struct {
-	// A pointer, so that printing a struct that holds a ClusterKey shows only
-	// an address.
-	secret *Key
+	// A function is the one thing that fmt never looks into.
+	secret func() [32]byte
+}
+
+func clusterKeyOf(secret [32]byte) *ClusterKey {
+	return &ClusterKey{func() [32]byte { return secret }}
 }
 
 // NewClusterKey returns a random key.
 func NewClusterKey() *ClusterKey {
-	k := &ClusterKey{new(Key)}
-	rand.Read(k.secret[:])
-	return k
+	var secret [32]byte
+	rand.Read(secret[:])
+	return clusterKeyOf(secret)
 }
 
 // Format hides the key from fmt.
@@ -40,7 +43,7 @@ func (ClusterKey) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, hidden)
 
 // Derive returns the key for one purpose. It reveals nothing of the cluster key,
 // or of the keys for other purposes.
-func (k *ClusterKey) Derive(purpose string) [32]byte { return mac(*k.secret, purpose) }
+func (k *ClusterKey) Derive(purpose string) [32]byte { return mac(k.secret(), purpose) }
 
 func mac(key [32]byte, message string) [32]byte {
 	h := hmac.New(sha256.New, key[:])
@@ -58,7 +61,7 @@ func (k *ClusterKey) Save(path string) error {
 	if err != nil {
 		return fmt.Errorf("save cluster key: %w", err)
 	}
-	_, err = fmt.Fprintf(f, "%s%s:%x\n", keyFileScheme, keyFileVersion, k.secret[:])
+	_, err = fmt.Fprintf(f, "%s%s:%x\n", keyFileScheme, keyFileVersion, k.secret())
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return fmt.Errorf("save cluster key: %w", errors.Join(err, os.Remove(path)))
 	}
@@ -97,7 +100,7 @@ func parseClusterKey(text []byte) (*ClusterKey, error) {
 	if line == "" {
 		return nil, errors.New("it is empty")
 	}
-	head, secret, _ := strings.Cut(line, ":")
+	head, digits, _ := strings.Cut(line, ":")
 	v, ok := strings.CutPrefix(head, keyFileScheme)
 	if !ok || !isVersion(v) {
 		return nil, fmt.Errorf("it does not begin with %q", keyFileScheme+keyFileVersion+":")
@@ -105,11 +108,11 @@ func parseClusterKey(text []byte) (*ClusterKey, error) {
 	if v != keyFileVersion {
 		return nil, fmt.Errorf("it has version %s, and this runm reads version %s", v, keyFileVersion)
 	}
-	k := &ClusterKey{new(Key)}
-	if err := unhex(k.secret[:], secret, "key"); err != nil {
+	var secret [32]byte
+	if err := unhex(secret[:], digits, "key"); err != nil {
 		return nil, err
 	}
-	return k, nil
+	return clusterKeyOf(secret), nil
 }
 
 // narrow undoes what editors and PowerShell do to ASCII text: it drops a
