@@ -1,0 +1,224 @@
+package transport
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/span"
+)
+
+func TestEveryCallOnOneConnection(t *testing.T) {
+	want := Manifest{
+		Descriptor: bytes.Repeat([]byte("descriptor"), 1<<18),
+		Read:       span.Set{{Start: 0x1000, End: 0x3000}, {Start: 0x7f0000000000, End: 0x7f0000001000}},
+		Written:    span.Set{{Start: 0x2000, End: 0x3000}},
+	}
+	origin := &patternSeed{manifest: want, gone: ref.ErrExpired}
+	p := newPair(t, origin)
+	seed, ctx := p.seed(), t.Context()
+
+	got, err := seed.Manifest(ctx)
+	must(t, err)
+	if !bytes.Equal(got.Descriptor, want.Descriptor) || !slices.Equal(got.Read, want.Read) ||
+		!slices.Equal(got.Written, want.Written) || !got.Expires.IsZero() {
+		t.Error("the manifest changed on the way")
+	}
+	for _, pages := range []span.Set{nil, onePage, want.Read, firstBytes(MaxRead)} {
+		must(t, read(ctx, seed, 3, pages))
+	}
+
+	holder := ref.NewID()
+	status, err := seed.Hold(ctx, holder, time.Hour)
+	must(t, err)
+	if origin.holder.Load() != holder || !errors.Is(status.Gone, ref.ErrExpired) || time.Until(status.Expires).Round(time.Hour) != time.Hour {
+		t.Errorf("hold gave %+v", status)
+	}
+	status, err = seed.Renew(ctx, 5*time.Hour)
+	must(t, err)
+	if time.Until(status.Expires).Round(time.Hour) != 5*time.Hour {
+		t.Errorf("renew gave %+v", status)
+	}
+	must(t, seed.Reclaim(ctx))
+	if !origin.reclaimed.Load() || p.accepted.Load() != 1 {
+		t.Errorf("reclaimed: %v, on %d connections", origin.reclaimed.Load(), p.accepted.Load())
+	}
+}
+
+func TestErrorsCrossTheWire(t *testing.T) {
+	next := make(chan error, 1)
+	p := newPair(t, &patternSeed{before: func(context.Context, span.Set) error { return <-next }})
+	for _, cause := range []error{ref.ErrMalformed, ref.ErrForeign, ref.ErrWrongKey, ref.ErrUnknown, ref.ErrExpired, ref.ErrReclaimed} {
+		next <- fmt.Errorf("seed web: %w", cause)
+		fails(t, read(t.Context(), p.seed(), 0, onePage), cause, "seed web", p.ref.Addr)
+	}
+	next <- errors.New("disk\x1bfull" + strings.Repeat("!", 2*maxFailure))
+	err := read(t.Context(), p.seed(), 0, onePage)
+	fails(t, err, nil, "disk full")
+	if errors.Is(err, ErrUnreachable) || p.accepted.Load() != 1 {
+		t.Error("a seed's error was taken for the connection's")
+	}
+}
+
+func TestEveryRequestNeedsTheSeedsKey(t *testing.T) {
+	p := newPair(t, &patternSeed{})
+	must(t, read(t.Context(), p.seed(), 0, onePage))
+	wrong := p.ref
+	wrong.Key[0]++
+	fails(t, p.client.Seed(wrong).Reclaim(t.Context()), ref.ErrWrongKey)
+	fails(t, p.client.Seed(ref.New(p.cluster, p.ref.Addr)).Reclaim(t.Context()), ref.ErrUnknown)
+}
+
+func TestBadRequestsAreNotDialled(t *testing.T) {
+	p, ctx := newPair(t, &patternSeed{}), t.Context()
+	fails(t, p.client.Seed(ref.New(ref.NewClusterKey(), p.ref.Addr)).Reclaim(ctx), ref.ErrForeign)
+	fails(t, p.client.Seed(ref.New(p.cluster, "")).Reclaim(ctx), ErrUnreachable, "--listen")
+	fails(t, p.seed().ReadPages(ctx, 0, onePage, nil), nil, "a buffer of 0 bytes")
+	fails(t, read(ctx, p.seed(), 0, firstBytes(MaxRead+span.PageSize)), nil, "over the limit")
+	if p.accepted.Load() != 0 {
+		t.Error("the server was dialled")
+	}
+}
+
+func TestClientRefusesAnotherCluster(t *testing.T) {
+	p, other := newPair(t, &patternSeed{}), ref.NewClusterKey()
+	err := newClient(t, other).Seed(ref.New(other, p.ref.Addr)).Reclaim(t.Context())
+	fails(t, err, ref.ErrForeign, p.ref.Addr, "--key-file")
+}
+
+func TestServerRefusesAnotherCluster(t *testing.T) {
+	foreign, err := identity(ref.NewClusterKey())
+	must(t, err)
+	for name, certificates := range map[string][]tls.Certificate{"another key": foreign.Certificates, "no key": nil} {
+		t.Run(name, func(t *testing.T) {
+			origin := &patternSeed{}
+			p := newPair(t, origin, func(p *pair) { p.client.config.Certificates = certificates })
+			if err := p.seed().Reclaim(t.Context()); err == nil || origin.reclaimed.Load() {
+				t.Errorf("it was served: %v", err)
+			}
+		})
+	}
+}
+
+func TestAnotherVersion(t *testing.T) {
+	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.config.NextProtos = []string{"runm/2"} })
+	fails(t, p.seed().Reclaim(t.Context()), ErrVersion, `it speaks "runm/2"`, `this node "runm/1"`)
+
+	p = newPair(t, &patternSeed{}, func(p *pair) { p.client.config.NextProtos = []string{"runm/2", protocol} })
+	must(t, p.seed().Reclaim(t.Context()))
+}
+
+func TestServerChecksRequests(t *testing.T) {
+	p := newPair(t, &patternSeed{})
+	c, err := p.client.dial(t.Context(), p.ref.Addr)
+	must(t, err)
+	for want, req := range map[string]request{
+		"kind 99":         {kind: 99},
+		"not whole pages": {kind: kindRead, pages: firstBytes(100)},
+		"apart":           {kind: kindRead, pages: span.Set{{Start: 0, End: 0x1000}, {Start: 0x1000, End: 0x2000}}},
+		"over the limit":  {kind: kindRead, pages: firstBytes(1 << 40)},
+		"layer":           {kind: kindRead, layer: maxLayer + 1},
+		"negative":        {kind: kindRenew, duration: -1},
+	} {
+		_, err := c.roundTrip(&req, exactly(nil), workTimeout)
+		fails(t, err, nil, "bad request", want)
+	}
+	must(t, c.write(kindRead, make([]byte, maxRequest+1)))
+	if _, _, err := c.readHeader(); err == nil || isTimeout(err) {
+		t.Errorf("an oversized frame did not end the connection: %v", err)
+	}
+}
+
+func TestServerBoundsConnections(t *testing.T) {
+	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.slots = make(chan struct{}, 1) })
+	must(t, p.seed().Reclaim(t.Context()))
+	fails(t, newClient(t, p.cluster).Seed(p.ref).Reclaim(t.Context()), ErrUnreachable)
+	must(t, p.seed().Reclaim(t.Context()))
+}
+
+func TestServerDropsASilentClient(t *testing.T) {
+	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.handshakeTimeout = time.Millisecond })
+	conn, err := net.Dial("tcp", p.ref.Addr)
+	must(t, err)
+	defer conn.Close()
+	must(t, conn.SetReadDeadline(time.Now().Add(time.Minute)))
+	_, err = conn.Read(make([]byte, 1))
+	fails(t, err, io.EOF)
+}
+
+func TestIdleConnectionsExpire(t *testing.T) {
+	p := newPair(t, &patternSeed{}, func(p *pair) {
+		p.client.idleTimeout, p.server.slots = time.Millisecond, make(chan struct{}, 1)
+	})
+	must(t, p.seed().Reclaim(t.Context()))
+	select {
+	case p.server.slots <- struct{}{}:
+	case <-time.After(time.Minute):
+		t.Error("the connection still takes its slot")
+	}
+}
+
+func TestConcurrentReads(t *testing.T) {
+	p := newPair(t, &patternSeed{})
+	var readers sync.WaitGroup
+	for layer := range 4 * maxPerPeer {
+		readers.Go(func() {
+			for i := range uint64(8) {
+				pages := span.Set{{Start: i << 30, End: i<<30 + span.PageSize<<i}}
+				if err := read(t.Context(), p.seed(), layer, pages); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	readers.Wait()
+	if n := p.accepted.Load(); n > maxPerPeer {
+		t.Errorf("%d connections", n)
+	}
+}
+
+func TestBulkReadsLeaveRoomForFaults(t *testing.T) {
+	entered, release := make(chan struct{}, 2*maxPerPeer), make(chan struct{})
+	p := newPair(t, &patternSeed{before: func(_ context.Context, pages span.Set) error {
+		if pages.Len() > bulkSize {
+			entered <- struct{}{}
+			<-release
+		}
+		return nil
+	}})
+	results := make(chan error)
+	for range cap(entered) {
+		go func() { results <- read(t.Context(), p.seed(), 0, firstBytes(2*bulkSize)) }()
+	}
+	for range maxBulkPerPeer {
+		<-entered
+	}
+	if err := read(t.Context(), p.seed(), 0, onePage); err != nil || len(entered) > 0 {
+		t.Errorf("got %v, with %d bulk reads too many", err, len(entered))
+	}
+	close(release)
+	for range cap(entered) {
+		must(t, <-results)
+	}
+}
+
+func TestBuffersComeClean(t *testing.T) {
+	for size := span.PageSize; size <= MaxRead; size += 31 * span.PageSize {
+		buf := takeBuffer(size)
+		if bytes.Count(*buf, []byte{0}) != size {
+			t.Fatalf("a buffer is not %d zeros", size)
+		}
+		pattern(1, firstBytes(uint64(size)), *buf)
+		returnBuffer(buf)
+	}
+}
