@@ -1,0 +1,129 @@
+// Package container is the OCI lifecycle on libcontainer: it creates, starts,
+// enters, changes and deletes containers, and attends to the stdio and signals
+// of those that run in the foreground. Its state is runc's, so that either
+// program can manage the other's containers.
+//
+// It serves a command that handles one container and exits: it takes over the
+// process's signals and reaps its children. Of runm it imports only bundle.
+package container
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	// Without it, libcontainer can't apply device rules to a cgroup.
+	_ "github.com/opencontainers/cgroups/devices"
+	"github.com/opencontainers/runc/libcontainer"
+	"golang.org/x/sys/unix"
+)
+
+// killTimeout is how long a killed init may take to exit.
+const killTimeout = 10 * time.Second
+
+var errEmptyID = errors.New("container id cannot be empty")
+
+// Load opens the container id, whose state is under root.
+func Load(root, id string) (*libcontainer.Container, error) {
+	if id == "" {
+		return nil, errEmptyID
+	}
+	return libcontainer.Load(root, id)
+}
+
+func loadWithStatus(root, id string) (*libcontainer.Container, libcontainer.Status, error) {
+	c, err := Load(root, id)
+	if err != nil {
+		return nil, 0, err
+	}
+	status, err := c.Status()
+	return c, status, err
+}
+
+// Start lets a created container run. A nil launcher is the cold one.
+func Start(root, id string, launcher Launcher) error {
+	c, status, err := loadWithStatus(root, id)
+	if err != nil {
+		return err
+	}
+	switch status {
+	case libcontainer.Created:
+	case libcontainer.Stopped:
+		return errors.New("cannot start a container that has stopped")
+	case libcontainer.Running:
+		return errors.New("cannot start an already running container")
+	default:
+		return fmt.Errorf("cannot start a container in the %s state", status)
+	}
+	if launcher == nil {
+		launcher = &cold{container: c}
+	}
+	state, err := c.State()
+	if err != nil {
+		return err
+	}
+	ready, err := listenForReady(root, id)
+	if err != nil {
+		return err
+	}
+	defer ready.close()
+	if err := launcher.Start(root, id); err != nil {
+		return err
+	}
+	return ready.relay(state.InitProcessPid, state.InitProcessPid)
+}
+
+// Delete removes a container that is stopped or was never started. With force
+// it kills a live one first, and a missing one is no error.
+func Delete(root, id string, force bool) error {
+	c, status, err := loadWithStatus(root, id)
+	if errors.Is(err, libcontainer.ErrNotExist) {
+		// A create that was killed leaves a directory with no state in it.
+		if err := os.RemoveAll(filepath.Join(root, id)); err != nil {
+			return err
+		}
+		if force {
+			return nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+	switch {
+	case status == libcontainer.Stopped:
+	case status == libcontainer.Created || force:
+		if err := killAndWait(c); err != nil {
+			return err
+		}
+	default:
+		return fmt.Errorf("cannot delete container %s that is not stopped: %s", id, status)
+	}
+	return c.Destroy()
+}
+
+// killAndWait kills c's init, which need not be our child, and waits for it.
+func killAndWait(c *libcontainer.Container) error {
+	state, err := c.State()
+	if err != nil {
+		return err
+	}
+	// Linux has pidfds since 5.3. Without one, poll ignores the -1 and sleeps.
+	pidfd, err := unix.PidfdOpen(state.InitProcessPid, 0)
+	step := 100 * time.Millisecond
+	if err == nil {
+		defer unix.Close(pidfd)
+	} else {
+		pidfd, step = -1, time.Millisecond
+	}
+	// An error may only mean that init has just exited: the loop decides.
+	killErr := c.Signal(unix.SIGKILL)
+	for deadline := time.Now().Add(killTimeout); time.Now().Before(deadline); {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, int(step.Milliseconds()))
+		if errors.Is(c.Signal(unix.Signal(0)), libcontainer.ErrNotRunning) {
+			return nil
+		}
+	}
+	return errors.Join(errors.New("container init still running"), killErr)
+}

@@ -1,0 +1,190 @@
+package container
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/sirupsen/logrus"
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/bundle"
+)
+
+// Options describe a container to Create or Run.
+type Options struct {
+	Root   string      // The directory that holds containers' state.
+	ID     string      // The container's id.
+	Bundle string      // The bundle's directory.
+	Spec   *specs.Spec // Its configuration, from bundle.Load.
+	Config bundle.Options
+	Attachment
+
+	Keep        bool // Leave a foreground container's state when it exits.
+	NoSubreaper bool // Don't adopt a foreground container's orphans.
+
+	// Launcher makes the init. Nil means Cold.
+	Launcher Launcher
+	// Exited, if set, is called when a foreground init has exited, before its
+	// state is destroyed. Its error is logged, and the exit status stays.
+	Exited func(root, id string) error
+}
+
+// Create makes a container whose init waits for Start.
+func Create(opts Options) error {
+	opts.Detach = true
+	l, err := create(opts)
+	if err != nil {
+		return err
+	}
+	defer l.stdio.close()
+	if err := writePidFile(opts.PidFile, l.pid); err != nil {
+		l.abort()
+		return err
+	}
+	return nil
+}
+
+// Run makes a container and starts it. Unless it is detached, Run waits for
+// its init, destroys it, and returns its exit status.
+func Run(opts Options) (status int, err error) {
+	var signals *signals
+	if !opts.Detach {
+		signals = catchSignals()
+		if !opts.NoSubreaper {
+			if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
+				logrus.Warnf("become a subreaper: %v", err)
+			}
+		}
+	}
+	l, err := create(opts)
+	if err != nil {
+		return 0, err
+	}
+	defer l.stdio.close()
+	if err := l.start(signals); err != nil {
+		l.abort()
+		return 0, err
+	}
+	if opts.Detach {
+		return 0, nil
+	}
+
+	status, err = signals.forwardUntilExit(l.pid, l.stdio)
+	if err != nil {
+		l.abort()
+		return 0, err
+	}
+	if opts.Exited != nil {
+		if err := opts.Exited(opts.Root, opts.ID); err != nil {
+			logrus.Error(err)
+		}
+	}
+	// Destroy before draining: in a shared pid namespace, processes that
+	// outlive init hold the pipes open until they are killed.
+	if !opts.Keep {
+		l.destroy()
+	}
+	l.stdio.drain()
+	return status, nil
+}
+
+// launch is a container that this process created.
+type launch struct {
+	Options
+	pid   int
+	stdio *stdio
+}
+
+func create(opts Options) (_ *launch, err error) {
+	if opts.ID == "" {
+		return nil, errEmptyID
+	}
+	if opts.Launcher == nil {
+		opts.Launcher = Cold()
+	}
+	spec, notifyDir, err := withNotifyMount(opts.Root, opts.Spec)
+	if err != nil {
+		return nil, err
+	}
+	defer notifyDir.discard()
+
+	config, err := bundle.Config(opts.Bundle, opts.ID, spec, opts.Config)
+	if err != nil {
+		return nil, err
+	}
+	process, stdio, err := opts.newProcess(spec.Process, config, true)
+	if err != nil {
+		return nil, err
+	}
+	l := &launch{Options: opts, stdio: stdio}
+	if l.pid, err = opts.Launcher.Create(opts.Root, opts.ID, config, process); err != nil {
+		stdio.close()
+		return nil, err
+	}
+	if err = stdio.connect(); err == nil {
+		err = notifyDir.moveInto(opts.Root, opts.ID)
+	}
+	if err != nil {
+		stdio.close()
+		l.abort()
+		return nil, err
+	}
+	return l, nil
+}
+
+func (l *launch) start(signals *signals) error {
+	ready, err := listenForReady(l.Root, l.ID)
+	if err != nil {
+		return err
+	}
+	if !l.Detach {
+		signals.awaitCaught()
+	}
+	if err = l.Launcher.Start(l.Root, l.ID); err == nil {
+		err = writePidFile(l.PidFile, l.pid)
+	}
+	if err != nil || ready == nil {
+		ready.close()
+		return err
+	}
+	if l.Detach {
+		defer ready.close()
+		return ready.relay(l.pid, l.pid)
+	}
+	// In the foreground, the service's main process is this one. The socket
+	// stays open, for the container may have more to say.
+	go func() {
+		if err := ready.relay(l.pid, os.Getpid()); err != nil {
+			logrus.Warn(err)
+		}
+	}()
+	return nil
+}
+
+// abort undoes create.
+func (l *launch) abort() {
+	killChild(l.pid)
+	l.destroy()
+}
+
+// destroy removes the container once its init is reaped. By then another
+// command may have deleted it, and even given its id to a new one.
+func (l *launch) destroy() {
+	c, err := Load(l.Root, l.ID)
+	if errors.Is(err, libcontainer.ErrNotExist) {
+		return
+	}
+	var state *libcontainer.State
+	if err == nil {
+		state, err = c.State()
+	}
+	if err == nil && state.InitProcessPid == l.pid {
+		err = c.Destroy()
+	}
+	if err != nil {
+		logrus.Warn(fmt.Errorf("container %s: %w", l.ID, err))
+	}
+}
