@@ -153,3 +153,17 @@ func (set Set) Batches(limit uint64) []Set {
 	}
 	return batches
 }
+
+// Prefix returns the first limit bytes of the set.
+func (set Set) Prefix(limit uint64) Set {
+	var prefix Set
+	for _, s := range set {
+		if limit == 0 {
+			break
+		}
+		s.End = s.Start + min(s.Len(), limit)
+		prefix = append(prefix, s)
+		limit -= s.Len()
+	}
+	return prefix
+}

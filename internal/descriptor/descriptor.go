@@ -1,0 +1,124 @@
+// Package descriptor is the part of a seed that is not pages: plain data, its
+// versioned encoding, and the checks that untrusted input must pass. It
+// imports only span.
+//
+// Each kind of state has a file of the same name here, in capture, which reads
+// it from a parent, and in resume, which gives it to a child.
+package descriptor
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+)
+
+// Descriptor is a parent at the instant of its prepare.
+type Descriptor struct {
+	Parent Parent
+	Host   Host
+
+	// Layers hold the seed's pages. The first is its own, and the others are
+	// its ancestors'.
+	Layers  []LayerID
+	Extents []Extent
+
+	MappedFiles []MappedFile
+	Files       []File
+	Pipes       []Pipe
+
+	// Processes begins with the container's init.
+	Processes []Process
+}
+
+// Parent describes the container for people. It grants a child nothing.
+type Parent struct {
+	ID       string
+	Args     []string
+	Cwd      string
+	UID, GID uint32
+}
+
+// Host is what the program may have learned about its machine.
+type Host struct {
+	CPUFeatures []string
+	VDSO        Digest
+	// The clocks, as the program saw them.
+	Monotonic, Boottime time.Duration
+}
+
+// Digest is a SHA-256.
+type Digest [32]byte
+
+const (
+	magic   = "runm-descriptor"
+	version = 1
+
+	maxElements = 1 << 22
+)
+
+// Encode returns d as magic, a version byte and CBOR.
+func (d *Descriptor) Encode() ([]byte, error) {
+	// Paths and names are bytes, and need not be UTF-8.
+	mode, err := cbor.EncOptions{String: cbor.StringToByteString}.EncMode()
+	if err != nil {
+		return nil, err
+	}
+	b := bytes.NewBuffer(append([]byte(magic), version))
+	err = mode.NewEncoder(b).Encode(d)
+	return b.Bytes(), err
+}
+
+// Decode reads what Encode wrote, and checks it.
+func Decode(b []byte) (*Descriptor, error) {
+	b, ok := bytes.CutPrefix(b, []byte(magic))
+	if !ok || len(b) == 0 {
+		return nil, errors.New("not a seed's descriptor")
+	}
+	if b[0] != version {
+		return nil, fmt.Errorf("the descriptor has version %d, and this runm reads version %d; upgrade this node", b[0], version)
+	}
+	mode, err := cbor.DecOptions{
+		MaxArrayElements:   maxElements,
+		ByteStringToString: cbor.ByteStringToStringAllowed,
+		// State that this version can't restore must not be dropped in silence.
+		ExtraReturnErrors: cbor.ExtraDecErrorUnknownField,
+	}.DecMode()
+	if err != nil {
+		return nil, err
+	}
+	d := new(Descriptor)
+	if err := mode.Unmarshal(b[1:], d); err != nil {
+		return nil, fmt.Errorf("the descriptor is damaged, or from a newer runm: %w", err)
+	}
+	if err := d.Validate(); err != nil {
+		return nil, fmt.Errorf("invalid descriptor: %w", err)
+	}
+	return d, nil
+}
+
+// Validate checks all that resume takes for granted.
+func (d *Descriptor) Validate() error {
+	if len(d.Processes) != 1 {
+		return fmt.Errorf("it has %d processes, and this runm resumes one", len(d.Processes))
+	}
+	p := &d.Processes[0]
+	return errors.Join(
+		d.validateExtents(),
+		d.validateMemory(&p.Memory),
+		d.validateFiles(p.FDs),
+		d.validatePipes(),
+		p.validate(),
+	)
+}
+
+func validatePath(p string) error {
+	if !path.IsAbs(p) || path.Clean(p) != p || strings.ContainsRune(p, 0) {
+		return fmt.Errorf("%q is not a clean absolute path", p)
+	}
+	return nil
+}

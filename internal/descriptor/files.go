@@ -1,0 +1,62 @@
+package descriptor
+
+import "fmt"
+
+// FD is a file descriptor.
+type FD struct {
+	Number int
+	// File is an index into Files. Descriptors made by dup share one.
+	File        int
+	CloseOnExec bool `cbor:",omitempty"`
+}
+
+// FileKind says how a child gets an open file.
+type FileKind uint8
+
+const (
+	// Stdio is the child's own stdin, stdout or stderr.
+	Stdio FileKind = iota
+	// Named is whatever the child's root has at a path.
+	Named
+	// PipeEnd is an end of one of Pipes.
+	PipeEnd
+)
+
+// File is an open file description.
+type File struct {
+	Kind FileKind
+	// Index is 0, 1 or 2 for Stdio, and an index into Pipes for a PipeEnd.
+	Index int
+	// Flags are those of open(2).
+	Flags int
+
+	// The rest describes a Named file.
+	Path   string `cbor:",omitempty"`
+	Type   uint32 `cbor:",omitempty"` // the S_IFMT bits of its mode
+	Offset int64  `cbor:",omitempty"`
+}
+
+const maxFD = 1 << 30
+
+func (d *Descriptor) validateFiles(fds []FD) error {
+	for _, f := range d.Files {
+		switch {
+		case f.Kind == Named:
+			if err := validatePath(f.Path); err != nil {
+				return err
+			}
+		case f.Kind == Stdio && 0 <= f.Index && f.Index <= 2:
+		case f.Kind == PipeEnd && 0 <= f.Index && f.Index < len(d.Pipes):
+		default:
+			return fmt.Errorf("an open file has kind %d and index %d", f.Kind, f.Index)
+		}
+	}
+	last := -1
+	for _, fd := range fds {
+		if fd.Number <= last || fd.Number > maxFD || fd.File < 0 || fd.File >= len(d.Files) {
+			return fmt.Errorf("fd %d is out of order, or has no file", fd.Number)
+		}
+		last = fd.Number
+	}
+	return nil
+}

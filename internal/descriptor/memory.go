@@ -1,0 +1,186 @@
+package descriptor
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/runm-project/runm/internal/span"
+)
+
+// AddressSpace is the addresses that a process can map.
+var AddressSpace = span.Span{Start: 0, End: 1<<47 - span.PageSize}
+
+// LayerID names a layer on every node. It is as secret as the descriptor.
+type LayerID [16]byte
+
+// Extent is a run of pages that hold data. A page in no extent is zeros.
+type Extent struct {
+	span.Span
+	// Layer is an index into Layers, and Offset is where the pages lie in that
+	// layer: at the address that they had when it was made.
+	Layer  int    `cbor:",omitempty"`
+	Offset uint64 `cbor:",omitempty"`
+	// FromFile is set if the program believes that a file backs the pages.
+	FromFile bool `cbor:",omitempty"`
+}
+
+// Part returns the part of e inside bounds.
+func (e Extent) Part(bounds span.Span) Extent {
+	part := e.Clip(bounds)
+	e.Offset += part.Start - e.Start
+	e.Span = part
+	return e
+}
+
+// Memory is an address space.
+type Memory struct {
+	Mappings []Mapping
+	// Bounds are the first eleven fields of struct prctl_mm_map: code, data,
+	// brk, stack, arguments and environment.
+	Bounds [11]uint64
+	Auxv   []byte
+	// Executable is an index into MappedFiles, or -1.
+	Executable int
+	// Membarrier holds the registration commands of membarrier(2) in force.
+	Membarrier uint32
+}
+
+// MappingKind says where a child gets a mapping's contents.
+type MappingKind uint8
+
+const (
+	// Private memory is paged from the seed.
+	Private MappingKind = iota
+	// Stack memory grows down, so it must be truly anonymous. It is copied.
+	Stack
+	// Shared anonymous memory is copied.
+	Shared
+	// CleanFile is the child's own copy of a file if that is the same, and
+	// else is paged from the seed.
+	CleanFile
+	// SharedFile is the child's own file at that path, whatever it holds.
+	SharedFile
+	// VDSO is the kernel's code, with the data pages below it.
+	VDSO
+)
+
+// Mapping is one of the program's mappings.
+type Mapping struct {
+	span.Span
+	Kind MappingKind `cbor:",omitempty"`
+	Prot int         `cbor:",omitempty"`
+	// File is an index into MappedFiles, for the two kinds of file.
+	File   int    `cbor:",omitempty"`
+	Offset uint64 `cbor:",omitempty"`
+
+	NoReserve  bool `cbor:",omitempty"`
+	DontFork   bool `cbor:",omitempty"`
+	DontDump   bool `cbor:",omitempty"`
+	WipeOnFork bool `cbor:",omitempty"`
+	HugePages  bool `cbor:",omitempty"`
+}
+
+// MappedFile is a file that the program had mapped.
+type MappedFile struct {
+	// Path is empty if the file had been deleted.
+	Path   string
+	Size   uint64
+	Digest Digest
+}
+
+// FilePages returns the pages of a CleanFile mapping that lie inside its file.
+// The seed's own layer serves them, though no extent lists them.
+func (d *Descriptor) FilePages(m Mapping) span.Span {
+	size := span.RoundUp(d.MappedFiles[m.File].Size)
+	return span.Span{Start: m.Start, End: m.Start + min(m.Len(), size-min(size, m.Offset))}
+}
+
+// AllExtents returns Extents and the FilePages, in the order of their addresses.
+func (d *Descriptor) AllExtents() []Extent {
+	all := slices.Clone(d.Extents)
+	for _, m := range d.Processes[0].Memory.Mappings {
+		if m.Kind != CleanFile {
+			continue
+		}
+		if pages := d.FilePages(m); !pages.Empty() {
+			all = append(all, Extent{Span: pages, Offset: pages.Start, FromFile: true})
+		}
+	}
+	SortExtents(all)
+	return all
+}
+
+// SortExtents puts extents in the order of their addresses.
+func SortExtents(extents []Extent) {
+	slices.SortFunc(extents, func(a, b Extent) int { return int(int64(a.Start - b.Start)) })
+}
+
+// MemoryBytes returns the size of the pages that hold data.
+func (d *Descriptor) MemoryBytes() uint64 {
+	var n uint64
+	for _, e := range d.Extents {
+		n += e.Len()
+	}
+	return n
+}
+
+func validatePages(s span.Span, floor uint64) error {
+	if !s.WholePages() || s.Start < floor || s.End > AddressSpace.End {
+		return fmt.Errorf("%v is not whole pages, in order, inside the address space", s)
+	}
+	return nil
+}
+
+func (d *Descriptor) validateExtents() error {
+	if len(d.Layers) == 0 {
+		return errors.New("it has no layer")
+	}
+	var backed span.Set
+	for _, m := range d.Processes[0].Memory.Mappings {
+		if m.Kind == Private || m.Kind == Stack || m.Kind == Shared {
+			backed.Add(m.Span)
+		}
+	}
+	var floor uint64
+	for _, e := range d.Extents {
+		if err := errors.Join(validatePages(e.Span, floor), validatePages(e.At(e.Offset), 0)); err != nil {
+			return fmt.Errorf("extent %w", err)
+		}
+		if e.Layer < 0 || e.Layer >= len(d.Layers) || e.Layer == 0 && e.Offset != e.Start {
+			return fmt.Errorf("extent %v lies in no layer", e.Span)
+		}
+		if len(backed.Missing(e.Span)) > 0 {
+			return fmt.Errorf("extent %v lies in no mapping", e.Span)
+		}
+		floor = e.End
+	}
+	return nil
+}
+
+func (d *Descriptor) validateMemory(m *Memory) error {
+	for _, f := range d.MappedFiles {
+		if f.Path == "" {
+			continue
+		}
+		if err := validatePath(f.Path); err != nil {
+			return err
+		}
+	}
+	if m.Executable < -1 || m.Executable >= len(d.MappedFiles) {
+		return errors.New("the executable is no mapped file")
+	}
+	var floor uint64
+	for _, mapping := range m.Mappings {
+		if err := validatePages(mapping.Span, floor); err != nil {
+			return fmt.Errorf("mapping %w", err)
+		}
+		ofFile := mapping.Kind == CleanFile || mapping.Kind == SharedFile
+		if mapping.Kind > VDSO || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
+			ofFile && (mapping.File < 0 || mapping.File >= len(d.MappedFiles)) {
+			return fmt.Errorf("mapping %v has a bad kind, protection or file", mapping.Span)
+		}
+		floor = mapping.End
+	}
+	return nil
+}
