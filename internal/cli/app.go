@@ -20,7 +20,9 @@ func commands() []*cli.Command {
 	return []*cli.Command{
 		createCommand(),
 		deleteCommand(),
+		eventsCommand(),
 		execCommand(),
+		featuresCommand(),
 		killCommand(),
 		listCommand(),
 		pauseCommand(),
@@ -30,6 +32,7 @@ func commands() []*cli.Command {
 		specCommand(),
 		startCommand(),
 		stateCommand(),
+		updateCommand(),
 	}
 }
 

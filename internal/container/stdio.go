@@ -42,6 +42,10 @@ func (s *stdio) usePipes(process *libcontainer.Process, config *configs.Config) 
 		if ours == &s.stdin {
 			fds[0], fds[1] = fds[1], fds[0]
 		}
+		// Non-blocking, our end waits in Go's poller and ties up no thread.
+		if err := unix.SetNonblock(fds[0], true); err != nil {
+			return os.NewSyscallError("fcntl", err)
+		}
 		*ours = os.NewFile(uintptr(fds[0]), "pipe")
 		s.theirs = append(s.theirs, os.NewFile(uintptr(fds[1]), "pipe"))
 		if err := unix.Fchown(fds[1], uid, gid); err != nil {
