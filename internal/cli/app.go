@@ -84,8 +84,7 @@ func Main(args []string) int {
 		return int(status)
 	}
 	logError(err)
-	// Not errors.As: a failed hook's *exec.ExitError has an ExitCode too.
-	if coded, ok := err.(cli.ExitCoder); ok { //nolint:errorlint
+	if coded, ok := err.(cli.ExitCoder); ok { //nolint:errorlint // A wrapped *exec.ExitError has an ExitCode too.
 		return coded.ExitCode()
 	}
 	return 1

@@ -91,26 +91,54 @@ func Delete(root, id string, force bool) error {
 	if err != nil {
 		return err
 	}
+	state, err := c.State()
+	if err != nil {
+		return err
+	}
 	switch {
 	case status == libcontainer.Stopped:
 	case status == libcontainer.Created || force:
-		if err := killAndWait(c); err != nil {
+		if err := killAndWait(c, state.InitProcessPid); err != nil {
 			return err
 		}
 	default:
 		return fmt.Errorf("cannot delete container %s that is not stopped: %s", id, status)
 	}
+	return destroy(root, id, state.InitProcessPid)
+}
+
+// destroy removes a container whose init, pid, has exited. A foreground run and
+// the delete that killed it both come here at once: the lock lets one do the
+// work and run the hooks. The other finds nothing, or a new container of that id.
+func destroy(root, id string, pid int) error {
+	dir, err := os.Open(filepath.Join(root, id))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX); err != nil {
+		return fmt.Errorf("lock %s: %w", dir.Name(), err)
+	}
+	c, err := Load(root, id)
+	if errors.Is(err, libcontainer.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	if state, err := c.State(); err != nil || state.InitProcessPid != pid {
+		return err
+	}
 	return c.Destroy()
 }
 
 // killAndWait kills c's init, which need not be our child, and waits for it.
-func killAndWait(c *libcontainer.Container) error {
-	state, err := c.State()
-	if err != nil {
-		return err
-	}
+func killAndWait(c *libcontainer.Container, pid int) error {
 	// Linux has pidfds since 5.3. Without one, poll ignores the -1 and sleeps.
-	pidfd, err := unix.PidfdOpen(state.InitProcessPid, 0)
+	pidfd, err := unix.PidfdOpen(pid, 0)
 	step := 100 * time.Millisecond
 	if err == nil {
 		defer unix.Close(pidfd)

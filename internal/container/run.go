@@ -1,11 +1,8 @@
 package container
 
 import (
-	"errors"
-	"fmt"
 	"os"
 
-	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
@@ -170,21 +167,8 @@ func (l *launch) abort() {
 	l.destroy()
 }
 
-// destroy removes the container once its init is reaped. By then another
-// command may have deleted it, and even given its id to a new one.
 func (l *launch) destroy() {
-	c, err := Load(l.Root, l.ID)
-	if errors.Is(err, libcontainer.ErrNotExist) {
-		return
-	}
-	var state *libcontainer.State
-	if err == nil {
-		state, err = c.State()
-	}
-	if err == nil && state.InitProcessPid == l.pid {
-		err = c.Destroy()
-	}
-	if err != nil {
-		logrus.Warn(fmt.Errorf("container %s: %w", l.ID, err))
+	if err := destroy(l.Root, l.ID, l.pid); err != nil {
+		logrus.Warnf("container %s: %v", l.ID, err)
 	}
 }

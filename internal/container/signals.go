@@ -43,10 +43,10 @@ func (s *signals) forwardUntilExit(pid int, stdio *stdio) (int, error) {
 		if status, exited, err := reap(pid); exited || err != nil {
 			return status, err
 		}
-		switch sig := (<-s.received).(unix.Signal); {
-		case sig == unix.SIGCHLD:
-		case sig == unix.SIGURG: // Go's scheduler sends it to preempt.
-		case sig == unix.SIGWINCH:
+		switch sig := (<-s.received).(unix.Signal); sig {
+		case unix.SIGCHLD:
+		case unix.SIGURG: // Go's scheduler sends it to preempt.
+		case unix.SIGWINCH:
 			if stdio.terminal != nil {
 				stdio.terminal.resize()
 			}
