@@ -73,6 +73,8 @@ type Mapping struct {
 	// File is an index into MappedFiles, for the two kinds of file.
 	File   int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
+	// SeesWrites marks a CleanFile that is MAP_SHARED, and can only be read.
+	SeesWrites bool `cbor:",omitempty"`
 
 	NoReserve  bool `cbor:",omitempty"`
 	DontFork   bool `cbor:",omitempty"`

@@ -1,12 +1,17 @@
 package engine
 
-import "github.com/runm-project/runm/internal/span"
+import (
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/span"
+)
 
 const (
 	// NearWindow is how much is fetched around a fault that follows no pattern.
 	NearWindow = 16 * span.PageSize
 
 	maxWindow = 4 << 20
+
+	lowestAddress = 64 << 10
 )
 
 // Windows chooses how much to map at a fault. A fault just past an earlier
@@ -34,6 +39,8 @@ func (w *Windows) Around(addr, block uint64) span.Span {
 			break
 		}
 	}
+	// The kernel refuses a range that reaches below vm.mmap_min_addr.
+	window = window.Clip(span.Span{Start: min(lowestAddress, page.Start), End: descriptor.AddressSpace.End})
 	copy(w.recent[1:slot+1], w.recent[:slot])
 	w.recent[0] = window
 	return window

@@ -1,0 +1,96 @@
+package capture
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sort"
+	"sync"
+	"time"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
+)
+
+// Frozen is a parent as it was at its prepare. It is the source of the seed's
+// own layer.
+type Frozen struct {
+	Descriptor *descriptor.Descriptor
+	// Pause is how long the parent was stopped.
+	Pause time.Duration
+	// InShadow is the pages that are lost with the shadow, unless they are
+	// read first.
+	InShadow span.Set
+
+	layout engine.Layout // the parent's, if it is a child
+
+	shadowMem *os.File
+	drained   chan struct{}
+	drain     sync.Once
+
+	files        []heldFile // one for each of the descriptor's MappedFiles
+	fileMappings []descriptor.Mapping
+}
+
+func newFrozen() *Frozen { return &Frozen{drained: make(chan struct{})} }
+
+func (f *Frozen) openShadow(dir procfs.Dir) (err error) {
+	f.shadowMem, err = os.Open(dir.Path("mem"))
+	return err
+}
+
+// ReadPages implements store.Source.
+func (f *Frozen) ReadPages(_ context.Context, pages span.Set, buf []byte) error {
+	for _, run := range pages {
+		for !run.Empty() {
+			n, err := f.readSome(run, buf)
+			if err != nil {
+				return err
+			}
+			run.Start, buf = run.Start+n, buf[n:]
+		}
+	}
+	return nil
+}
+
+// readSome reads as much of the start of run as lies in one place.
+func (f *Frozen) readSome(run span.Span, buf []byte) (uint64, error) {
+	if f.InShadow.Has(run.Start) {
+		n := f.InShadow.Within(run)[0].Len()
+		if _, err := f.shadowMem.ReadAt(buf[:n], int64(run.Start)); err != nil {
+			return 0, fmt.Errorf("read the parent's frozen memory at %#x: %w", run.Start, err)
+		}
+		return n, nil
+	}
+
+	i := sort.Search(len(f.fileMappings), func(i int) bool { return f.fileMappings[i].End > run.Start })
+	if i == len(f.fileMappings) || !f.fileMappings[i].Has(run.Start) {
+		return 0, errors.New("the seed has no pages at " + run.String())
+	}
+	m := f.fileMappings[i]
+	n := run.Clip(m.Span).Len()
+	return n, f.files[m.File].read(buf[:n], int64(m.Offset+run.Start-m.Start))
+}
+
+// DismissShadow ends the shadow, once InShadow has been read.
+func (f *Frozen) DismissShadow() {
+	f.drain.Do(func() {
+		if f.shadowMem != nil {
+			f.shadowMem.Close()
+		}
+		close(f.drained)
+	})
+}
+
+// Close lets go of all that is frozen.
+func (f *Frozen) Close() {
+	f.DismissShadow()
+	for _, held := range f.files {
+		if held.file != nil {
+			held.file.Close()
+		}
+	}
+}

@@ -1,0 +1,152 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// caller makes system calls in a stopped thread's name.
+type caller struct {
+	*thread
+	// cloned is the pid of the last process that a call made.
+	cloned int
+	// stopOwed is set if a SIGSTOP came, and was held back.
+	stopOwed bool
+}
+
+// borrow lends the thread to f, and then puts it back as it was. At every
+// instant in between, a thread that is left alone gets back by itself.
+func (t *thread) borrow(f func(*caller) error) error {
+	if err := t.scratch.load(t); err != nil {
+		return err
+	}
+	c := &caller{thread: t}
+	t.scratch.inUse = true
+	err := c.aim(callEntry+syscallLength, 0)
+	if err == nil {
+		err = t.setMask(^uint64(0))
+	}
+	if err == nil {
+		err = f(c)
+	}
+	if restoreErr := c.restore(); restoreErr != nil {
+		return restoreErr
+	}
+	t.scratch.inUse = false
+	return err
+}
+
+// restore first moves the thread to a stop in the kernel's signal code: only
+// from there is an interrupted system call started again.
+func (c *caller) restore() error {
+	if err := c.ptrace(unix.PTRACE_INTERRUPT, 0, 0); err != nil {
+		return errExited
+	}
+	if err := c.runUntil(unix.PTRACE_CONT, func(s unix.WaitStatus) bool { return event(s) == unix.PTRACE_EVENT_STOP }); err != nil {
+		return err
+	}
+	if c.stopOwed {
+		_ = unix.Kill(c.tid, unix.SIGSTOP)
+	}
+	return errors.Join(c.setMask(c.mask), c.setRegs(&c.regs))
+}
+
+// aim points the thread at an entry of the injected code.
+func (c *caller) aim(entry uint64, nr uintptr, args ...uint64) error {
+	regs := c.regs
+	regs.Rip, regs.Rax, regs.Orig_rax = c.scratch.Start+entry, uint64(nr), noSyscall
+	for i, register := range []*uint64{&regs.Rdi, &regs.Rsi, &regs.Rdx, &regs.R10, &regs.R8, &regs.R9} {
+		if *register = 0; i < len(args) {
+			*register = args[i]
+		}
+	}
+	return c.setRegs(&regs)
+}
+
+// runUntil resumes the thread until it comes to a stop that is wanted.
+func (c *caller) runUntil(request int, wanted func(unix.WaitStatus) bool) error {
+	for {
+		if err := c.ptrace(request, 0, 0); err != nil {
+			return errExited
+		}
+		status, err := c.wait(0)
+		switch {
+		case err != nil:
+			return err
+		case wanted(status):
+			return nil
+		case event(status) == unix.PTRACE_EVENT_CLONE:
+			pid, err := unix.PtraceGetEventMsg(c.tid)
+			if err != nil {
+				return errExited
+			}
+			c.cloned = int(pid)
+		case event(status) != 0:
+		case status.StopSignal() == unix.SIGSTOP: // No mask blocks it.
+			c.stopOwed = true
+		default:
+			return fmt.Errorf("thread %d got %v in injected code", c.tid, status.StopSignal())
+		}
+	}
+}
+
+// call makes a system call. If that fails, the error is its unix.Errno.
+func (c *caller) call(nr uintptr, args ...uint64) (uint64, error) {
+	return c.callAt(callEntry, nr, args...)
+}
+
+func (c *caller) callAt(entry uint64, nr uintptr, args ...uint64) (uint64, error) {
+	if err := c.aim(entry, nr, args...); err != nil {
+		return 0, errExited
+	}
+	for range 2 { // Into the call, and out of it.
+		if err := c.runUntil(unix.PTRACE_SYSCALL, func(s unix.WaitStatus) bool { return s.StopSignal() == unix.SIGTRAP|0x80 }); err != nil {
+			return 0, err
+		}
+	}
+	var regs unix.PtraceRegs
+	if err := unix.PtraceGetRegs(c.tid, &regs); err != nil {
+		return 0, errExited
+	}
+	if errno := -int64(regs.Rax); errno > 0 && errno < 4096 {
+		return 0, unix.Errno(errno)
+	}
+	return regs.Rax, nil
+}
+
+// bufferSize is the most that a call can be given to read or write.
+const bufferSize = 32
+
+// buffer returns the address of memory that exchange lends to a call: just
+// below the stack's red zone.
+func (c *caller) buffer() uint64 { return (c.regs.Rsp - 128 - bufferSize) &^ 15 }
+
+// exchange makes a call that has buffer among its arguments. The buffer holds
+// in when the call is made, and what it holds afterwards is returned.
+func (c *caller) exchange(in []byte, nr uintptr, args ...uint64) (words [bufferSize / 8]uint64, err error) {
+	// On a goroutine's small stack, this memory may be somebody else's.
+	var original, out [bufferSize]byte
+	if err := c.peek(original[:], c.buffer()); err != nil {
+		return words, fmt.Errorf("read thread %d's stack: %w", c.tid, err)
+	}
+	if len(in) > 0 {
+		err = c.poke(in, c.buffer())
+	}
+	if err == nil {
+		_, err = c.call(nr, args...)
+	}
+	if err = errors.Join(err, c.peek(out[:], c.buffer()), c.poke(original[:], c.buffer())); err != nil {
+		return words, fmt.Errorf("system call %d in thread %d: %w", nr, c.tid, err)
+	}
+	for i := range words {
+		words[i] = le.Uint64(out[8*i:])
+	}
+	return words, nil
+}
+
+// ask is exchange for a call that only writes to the buffer.
+func (c *caller) ask(nr uintptr, args ...uint64) ([bufferSize / 8]uint64, error) {
+	return c.exchange(nil, nr, args...)
+}

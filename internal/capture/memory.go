@@ -1,0 +1,231 @@
+package capture
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/store"
+)
+
+// boundBrk is the place of brk in descriptor.Memory.Bounds. It is the only one
+// that the stat file lacks.
+const boundBrk = 5
+
+var everything = span.Set{descriptor.AddressSpace}
+
+// frozenBy returns the parent's memory that a shadow holds still, and whether
+// that is all of it. A clone leaves out MADV_DONTFORK ranges, and goes on
+// sharing what was shared.
+func frozenBy(shadow procfs.Dir, areas []procfs.Area) (frozen span.Set, all bool, err error) {
+	cloned, err := shadow.Maps()
+	if err != nil {
+		return nil, false, err
+	}
+	for _, a := range cloned {
+		if !isSharedAnonymous(&a) {
+			frozen.Add(a.Span)
+		}
+	}
+	return frozen, !slices.ContainsFunc(areas, func(a procfs.Area) bool { return len(frozen.Missing(a.Span)) > 0 }), nil
+}
+
+func isSharedAnonymous(a *procfs.Area) bool {
+	return a.Shared && (a.Name == "/dev/zero"+deletedSuffix || strings.HasPrefix(a.Name, "[anon_shmem:"))
+}
+
+// addressSpace describes the memory of the stopped parent, or of its shadow.
+type addressSpace struct {
+	*job
+	dir     procfs.Dir
+	name    string
+	pagemap *procfs.Pagemap
+	out     *descriptor.Descriptor
+
+	files  map[inode]int       // indexes into MappedFiles
+	shared map[uint64]span.Set // the offsets seen of each shared object
+}
+
+// describeMemory puts the address space of dir into the descriptor, and copies
+// the pages that are not frozen.
+func (j *job) describeMemory(ctx context.Context, dir procfs.Dir, frozen span.Set) error {
+	j.described = true
+	d := j.frozen.Descriptor
+	s := &addressSpace{
+		job: j, dir: dir, name: d.Processes[0].Threads[0].Name, out: d,
+		files: make(map[inode]int), shared: make(map[uint64]span.Set),
+	}
+	areas, err := dir.Smaps()
+	if err != nil {
+		return err
+	}
+	if s.pagemap, err = dir.Pagemap(); err != nil {
+		return err
+	}
+	defer s.pagemap.Close()
+	for i := range areas {
+		if err := s.add(&areas[i]); err != nil {
+			return err
+		}
+	}
+	descriptor.SortExtents(d.Extents)
+	if err := s.describeBounds(&d.Processes[0].Memory); err != nil {
+		return err
+	}
+
+	var own span.Set
+	for _, e := range d.Extents {
+		if e.Layer == 0 {
+			own.Add(e.Span)
+		}
+	}
+	j.frozen.InShadow = frozen.Within(own...)
+	mem, err := os.Open(dir.Path("mem"))
+	if err != nil {
+		return err
+	}
+	defer mem.Close()
+	return j.pages.Fill(ctx, frozen.Missing(own...), memorySource{mem})
+}
+
+// memorySource reads a process's mem file. Unlike process_vm_readv, that reads
+// protected pages, and does not unshare the copy-on-write ones.
+type memorySource struct{ mem *os.File }
+
+func (s memorySource) ReadPages(_ context.Context, pages span.Set, buf []byte) error {
+	return store.Each(pages, buf, s.mem.ReadAt)
+}
+
+func (s *addressSpace) describeBounds(out *descriptor.Memory) error {
+	stat, statErr := s.dir.Stat()
+	auxv, auxvErr := s.dir.Read("auxv")
+	var exe unix.Stat_t
+	if err := errors.Join(statErr, auxvErr, unix.Stat(s.dir.Path("exe"), &exe)); err != nil {
+		return err
+	}
+	for i, field := range [...]int{26, 27, 45, 46, 47, 0, 28, 48, 49, 50, 51} {
+		if i != boundBrk {
+			out.Bounds[i] = stat.Field[field]
+		}
+	}
+	out.Auxv, out.Executable = auxv, -1
+	if i, ok := s.files[inode{exe.Dev, exe.Ino}]; ok {
+		out.Executable = i
+	}
+	return nil
+}
+
+func (s *addressSpace) refuse(a *procfs.Area, what string) error {
+	return refuse(s.name, fmt.Sprintf("has mapped %s at %v", what, a.Span), "unmap it before the prepare")
+}
+
+func (s *addressSpace) add(a *procfs.Area) (err error) {
+	mappings := &s.out.Processes[0].Memory.Mappings
+	switch a.Name {
+	case "[vsyscall]", "[uprobes]":
+		return nil
+	case "[vvar]", "[vvar_vclock]", "[vdso]": // The second since Linux 6.13.
+		if last := len(*mappings) - 1; last >= 0 && (*mappings)[last].Kind == descriptor.VDSO && (*mappings)[last].End == a.Start {
+			(*mappings)[last].End = a.End
+		} else {
+			*mappings = append(*mappings, descriptor.Mapping{Span: a.Span, Kind: descriptor.VDSO})
+		}
+		return nil
+	}
+
+	m := descriptor.Mapping{
+		Span: a.Span, Prot: a.Prot,
+		NoReserve: a.Flag("nr"), DontFork: a.Flag("dc"), DontDump: a.Flag("dd"), HugePages: a.Flag("hg"),
+	}
+	switch {
+	case a.Flag("io"), a.Flag("pf"), a.Flag("ht"), a.Flag("mm"):
+		return s.refuse(a, "a device or hugetlb pages ("+a.Name+")")
+	case a.Flag("ss"):
+		return s.refuse(a, "a shadow stack")
+	case a.ProtectionKey != 0 && a.Prot != unix.PROT_EXEC:
+		return s.refuse(a, "memory with a protection key")
+	case s.isAncestors(a):
+		err = s.addInherited(a)
+	case isSharedAnonymous(a):
+		m.Kind, err = descriptor.Shared, s.addShared(a)
+	case a.Inode != 0 && a.Name != "/dev/zero":
+		err = s.addFile(a, &m)
+	case a.Flag("wf"): // Also MAP_DROPPABLE, which holds the state of getrandom.
+		m.WipeOnFork = true
+	default:
+		if a.Flag("gd") {
+			m.Kind = descriptor.Stack
+		}
+		_, err = s.addPrivate(a)
+	}
+	*mappings = append(*mappings, m)
+	return err
+}
+
+// addPrivate puts the pages that the process has its own copy of into the
+// seed's own layer, and returns them.
+func (s *addressSpace) addPrivate(a *procfs.Area) (pages span.Set, err error) {
+	var guarded bool
+	switch {
+	case a.Anonymous+a.Swap == 0:
+	case a.Anonymous == a.Len():
+		pages = span.Set{a.Span}
+	default:
+		pages, err = s.pagemap.Find(a.Span, func(p procfs.Page) bool {
+			guarded = guarded || p.Guard()
+			return p.Private()
+		})
+	}
+	if guarded {
+		return nil, s.refuse(a, "memory with MADV_GUARD_INSTALL pages")
+	}
+	for _, run := range pages {
+		s.addOwn(run, false)
+	}
+	return pages, err
+}
+
+func (s *addressSpace) addOwn(pages span.Span, fromFile bool) {
+	if !pages.Empty() {
+		s.out.Extents = append(s.out.Extents, descriptor.Extent{Span: pages, Offset: pages.Start, FromFile: fromFile})
+	}
+}
+
+// addShared finds the data of shared memory in the object itself: the page
+// tables show only what this process has touched.
+func (s *addressSpace) addShared(a *procfs.Area) error {
+	offsets, seen := a.At(a.Offset), s.shared[a.Inode]
+	if len(seen.Within(offsets)) > 0 {
+		return s.refuse(a, "the same shared memory a second time")
+	}
+	seen.Add(offsets)
+	s.shared[a.Inode] = seen
+
+	f, err := os.Open(s.fileOf(a))
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	for at := offsets.Start; at < offsets.End; {
+		start, err := f.Seek(int64(at), unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			return nil
+		}
+		end, holeErr := f.Seek(start, unix.SEEK_HOLE)
+		if err := errors.Join(err, holeErr); err != nil {
+			return err
+		}
+		at = span.RoundUp(uint64(end))
+		data := span.Span{Start: uint64(start), End: at}.Clip(offsets)
+		s.addOwn(data.At(a.Start+data.Start-a.Offset), false)
+	}
+	return nil
+}

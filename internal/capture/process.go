@@ -1,0 +1,156 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
+)
+
+// checkProcess refuses what a descriptor has no place for.
+func checkProcess(p *process, parent *Parent) error {
+	if p.status.Number("NSpid", 10) != 1 {
+		return errors.Join(p.status.Err(), errors.New("its init is not PID 1; give the container a pid namespace of its own"))
+	}
+	var refusals []error
+	refuseIf := func(condition bool, what, cure string) {
+		if condition {
+			refusals = append(refusals, p.refuse(what, cure))
+		}
+	}
+
+	root, rootErr := p.dir.Link("root")
+	refuseIf(rootErr == nil && root != "/", "has changed its root to "+root, "prepare it before its chroot, in a mount namespace of its own")
+	timers, timersErr := p.dir.Read("timers")
+	refuseIf(len(timers) > 0, "has a POSIX timer", "delete it before the prepare")
+
+	filters := ownFilters()
+	if parent.Seccomp {
+		filters++
+	}
+	for _, t := range p.threads {
+		const userCodeSegment = 0x33
+		refuseIf(t.regs.Cs != userCodeSegment, "runs 32-bit code", "use a 64-bit build")
+		refuseIf(t.status.Has("Seccomp_filters") && (t.status.Number("Seccomp_filters", 10) > filters || t.status.Number("Seccomp", 10) == 1),
+			"has installed a seccomp filter of its own", "put those rules into the bundle's profile")
+		refuseIf(!same(p.pid, t.tid, kcmpFiles, 0, 0) || !same(p.pid, t.tid, kcmpFS, 0, 0),
+			"has a thread with its own descriptors or working directory", "end that thread before the prepare")
+		refusals = append(refusals, checkChildren(p, t))
+	}
+	return errors.Join(append(refusals, rootErr, timersErr)...)
+}
+
+// ownFilters counts the seccomp filters that the runtime itself hands down.
+var ownFilters = sync.OnceValue(func() uint64 { return procfs.Self.Record("status").Number("Seccomp_filters", 10) })
+
+func checkChildren(p *process, t *thread) error {
+	children, err := t.dir.Read("children")
+	if err != nil {
+		return err
+	}
+	for word := range strings.FieldsSeq(string(children)) {
+		pid, _ := strconv.Atoi(word)
+		child := procfs.Process(pid)
+		if stat, err := child.Stat(); err == nil && !isShadow(stat) {
+			what := fmt.Sprintf("has a child, process %d (%s)", child.Record("status").Number("NSpid", 10), stat.Name)
+			return p.refuse(what, "only one process can be forked: have a shell exec its program, or wait for the child")
+		}
+	}
+	return nil
+}
+
+// Kinds of resource for kcmp.
+const (
+	kcmpFile  = 0
+	kcmpFiles = 2
+	kcmpFS    = 3
+)
+
+// same reports whether two threads have one and the same resource.
+func same(a, b, kind, indexA, indexB int) bool {
+	order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(a), uintptr(b), uintptr(kind), uintptr(indexA), uintptr(indexB), 0)
+	return errno == 0 && order == 0
+}
+
+// describeProcess reads the process's state that a shadow would not have.
+func describeProcess(c *caller, p *process, parent *Parent, out *descriptor.Process) (err error) {
+	if out.Cwd, err = p.dir.Link("cwd"); err != nil {
+		return err
+	}
+	var st unix.Stat_t
+	if err := unix.Stat(p.dir.Path("cwd"), &st); err != nil || isDeleted(out.Cwd, &st) {
+		return p.refuse("has a working directory that was deleted", "change to another before the prepare")
+	}
+	if umask := uint32(p.status.Number("Umask", 8)); umask != parent.Umask {
+		out.Umask = &umask
+	}
+	if out.Signals.Pending, err = pendingSignals(c.thread, unix.PTRACE_PEEKSIGINFO_SHARED, p.status.Number("ShdPnd", 16)); err != nil {
+		return err
+	}
+
+	for which := range out.Timers {
+		value, err := c.ask(unix.SYS_GETITIMER, uint64(which), c.buffer())
+		if err != nil {
+			return err
+		}
+		out.Timers[which] = descriptor.Timer{
+			Interval:  time.Duration(value[0])*time.Second + time.Duration(value[1])*time.Microsecond,
+			Remaining: time.Duration(value[2])*time.Second + time.Duration(value[3])*time.Microsecond,
+		}
+	}
+	return p.status.Err()
+}
+
+// describeInherited reads the state that a clone passes on, from the shadow if
+// there is one.
+func describeInherited(c *caller, status *procfs.Record, parent *Parent, out *descriptor.Process) (err error) {
+	if out.Signals.Actions, err = signalActions(c, status); err != nil {
+		return err
+	}
+	if out.Memory.Bounds[boundBrk], err = c.call(unix.SYS_BRK, 0); err != nil {
+		return fmt.Errorf("find the end of the heap: %w", err)
+	}
+	dumpable, err := c.call(unix.SYS_PRCTL, unix.PR_GET_DUMPABLE)
+	if err != nil {
+		return fmt.Errorf("read the dumpable flag: %w", err)
+	}
+	out.Dumpable = dumpable == 1
+	if out.Memory.Membarrier, err = membarrierRegistrations(c); err != nil {
+		return err
+	}
+
+	for _, given := range parent.Limits {
+		now, err := c.ask(unix.SYS_GETRLIMIT, uint64(given.Resource), c.buffer())
+		if err != nil {
+			return err
+		}
+		if limit := (descriptor.Limit{Resource: given.Resource, Soft: now[0], Hard: now[1]}); limit != given {
+			out.Limits = append(out.Limits, limit)
+		}
+	}
+	return nil
+}
+
+// membarrierRegistrations finds out by trying: the command that lists them came
+// only with Linux 6.3. Each registration is the bit above its command.
+func membarrierRegistrations(c *caller) (uint32, error) {
+	const private, syncCore, rseq = 1 << 3, 1 << 5, 1 << 7
+	var registered uint32
+	for _, command := range []uint32{private, syncCore, rseq} {
+		_, err := c.call(unix.SYS_MEMBARRIER, uint64(command))
+		var errno unix.Errno
+		if err == nil {
+			registered |= command << 1
+		} else if !errors.As(err, &errno) {
+			return 0, err
+		}
+	}
+	return registered, nil
+}

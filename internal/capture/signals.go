@@ -1,0 +1,66 @@
+package capture
+
+import (
+	"fmt"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
+)
+
+func signalActions(c *caller, status *procfs.Record) (map[int][4]uint64, error) {
+	const maskSize = 8
+	// SIGCHLD's flags have an effect even without a handler.
+	changed := status.Number("SigCgt", 16) | status.Number("SigIgn", 16) | 1<<(unix.SIGCHLD-1)
+	actions := make(map[int][4]uint64)
+	for signal := 1; signal <= descriptor.MaxSignal; signal++ {
+		if changed&(1<<(signal-1)) == 0 {
+			continue
+		}
+		action, err := c.ask(unix.SYS_RT_SIGACTION, uint64(signal), 0, c.buffer(), maskSize)
+		if err != nil {
+			return nil, err
+		}
+		actions[signal] = action
+	}
+	return actions, status.Err()
+}
+
+// pendingSignals returns the signals that wait in a thread's queue, or with
+// PTRACE_PEEKSIGINFO_SHARED in its process's. The mask has a bit for each.
+func pendingSignals(t *thread, flags uint32, mask uint64) ([]descriptor.Siginfo, error) {
+	mask &^= 1<<(unix.SIGKILL-1) | 1<<(unix.SIGSTOP-1)
+	var pending []descriptor.Siginfo
+	for unqueued, offset := mask, uint64(0); mask != 0; offset++ {
+		var info descriptor.Siginfo
+		args := struct {
+			offset       uint64
+			flags, count uint32
+		}{offset, flags, 1}
+		n, _, errno := unix.Syscall6(unix.SYS_PTRACE, unix.PTRACE_PEEKSIGINFO, uintptr(t.tid),
+			uintptr(unsafe.Pointer(&args)), uintptr(unsafe.Pointer(&info)), 0, 0)
+		if errno != 0 {
+			return nil, fmt.Errorf("read pending signals: %w", errno)
+		}
+		if n == 0 {
+			return append(pending, bareSignals(unqueued)...), nil
+		}
+		if bit := uint64(1) << (info.Signal() - 1); mask&bit != 0 {
+			pending, unqueued = append(pending, info), unqueued&^bit
+		}
+	}
+	return nil, nil
+}
+
+// bareSignals stands in for signals that the kernel had no room to queue.
+func bareSignals(mask uint64) []descriptor.Siginfo {
+	var signals []descriptor.Siginfo
+	for signal := 1; signal <= descriptor.MaxSignal; signal++ {
+		if mask&(1<<(signal-1)) != 0 {
+			signals = append(signals, descriptor.Siginfo{byte(signal)})
+		}
+	}
+	return signals
+}

@@ -1,0 +1,134 @@
+package user
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/span"
+)
+
+// space is one address space. One goroutine reads its messages and answers its
+// faults, so a page is never placed by a layout that an event has outdated:
+// the kernel refuses to place any from the moment of a change until its event
+// has been read.
+type space struct {
+	child    *child
+	file     *os.File // owns fd
+	fd       uffd
+	windows  engine.Windows
+	recorder *recorder // nil unless this space records the working set
+
+	// owed holds ranges whose unmapping the layout has seen, and whose
+	// UFFD_EVENT_UNMAP is still to come.
+	owed span.Set
+
+	// mu is held to change layout, and by other goroutines to read it.
+	mu     sync.Mutex
+	layout engine.Layout
+}
+
+func (c *child) newSpace(fd int, layout engine.Layout) *space {
+	return &space{child: c, file: os.NewFile(uintptr(fd), "userfaultfd"), fd: uffd(fd), layout: layout}
+}
+
+// run serves the space until its file is closed, or a page can't be had.
+func (s *space) run() error {
+	conn, err := s.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var buf [16]message
+	var failure error
+	// Read itself fails only when the file is closed.
+	_ = conn.Read(func(uintptr) (done bool) {
+		for failure == nil {
+			failure = s.serveBatch(buf[:])
+		}
+		if errors.Is(failure, unix.EAGAIN) {
+			failure = nil
+		}
+		return failure != nil
+	})
+	if errors.Is(failure, unix.ESRCH) { // The address space has ended.
+		return nil
+	}
+	return failure
+}
+
+// serveBatch handles the messages of one read. It returns EAGAIN if there are
+// none.
+func (s *space) serveBatch(buf []message) error {
+	// Reading an event lets its thread go on, so every event of the batch is
+	// in force before any fault of it is answered.
+	s.mu.Lock()
+	messages, err := s.fd.read(buf)
+	for _, m := range messages {
+		s.apply(m)
+	}
+	s.mu.Unlock()
+	if errors.Is(err, unix.EAGAIN) {
+		return err
+	}
+	if err != nil {
+		return fmt.Errorf("read userfaultfd: %w", err)
+	}
+
+	for _, m := range messages {
+		if m.event != eventFault {
+			continue
+		}
+		if err := s.resolve(m.arg[1], m.arg[0]&faultWrite != 0); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// apply brings the layout up to date with an event.
+func (s *space) apply(m message) {
+	switch m.event {
+	case eventFork:
+		forked := s.child.newSpace(int(uint32(m.arg[0])), slices.Clone(s.layout))
+		s.child.serve(forked)
+	case eventRemap:
+		s.remap(span.Span{Start: m.arg[0], End: m.arg[0] + m.arg[2]}, m.arg[1])
+	case eventRemove:
+		s.discard(span.Span{Start: m.arg[0], End: m.arg[1]})
+	case eventUnmap:
+		unmapped := span.Span{Start: m.arg[0], End: m.arg[1]}
+		for _, run := range s.owed.Missing(unmapped) {
+			s.layout.Remove(run)
+		}
+		s.owed.Remove(unmapped)
+	}
+}
+
+// remap follows an mremap that moved pages.
+//
+// The kernel reports an unmapping after it has dropped its lock, so another
+// thread's mremap can land in the gap and be reported first. The late report
+// must not wipe what has moved in. One is due for the range that this mremap
+// left, and for any data that still seems to be where it landed.
+func (s *space) remap(from span.Span, to uint64) {
+	for _, stale := range s.layout.Within(from.At(to)) {
+		s.owed.Add(stale.Span)
+	}
+	s.owed.Add(from)
+	s.layout.Move(from, to)
+}
+
+// discard follows MADV_DONTNEED: anonymous memory becomes zeros, and what the
+// program takes for a file keeps its contents.
+func (s *space) discard(pages span.Span) {
+	for _, piece := range s.layout.Within(pages) {
+		for _, anonymous := range s.child.memory.FromFile().Missing(piece.InSeed()) {
+			s.layout.Remove(piece.InChild(anonymous))
+		}
+	}
+}

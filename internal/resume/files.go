@@ -1,0 +1,119 @@
+package resume
+
+import (
+	"math"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/stub"
+)
+
+// table plans a descriptor table.
+type table struct {
+	p *stub.Program
+	// numbers holds the descriptors of each open file.
+	numbers [][]descriptor.FD
+	// spare are two descriptors that the program does not use. They stay open,
+	// so the kernel never hands them out.
+	spare [2]int
+}
+
+// planFiles leaves the stub with the program's descriptors, and its control
+// socket on a number that the program does not use.
+func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
+	t := &table{p: p, numbers: make([][]descriptor.FD, len(d.Files))}
+	var used span.Set
+	for _, fd := range fds {
+		t.numbers[fd.File] = append(t.numbers[fd.File], fd)
+		used.Add(number(fd.Number))
+	}
+
+	// First move the stub's own descriptors out of the program's way.
+	next := stub.ControlFD
+	park := func(fd any) (int, *stub.Step) {
+		for next++; used.Has(uint64(next)); {
+			next++
+		}
+		return next, p.Call("move a descriptor to "+strconv.Itoa(next)+tooHigh, unix.SYS_DUP3, fd, next, 0)
+	}
+	p.Call("close stray descriptors", unix.SYS_CLOSE_RANGE, stub.ControlFD+1, uint32(math.MaxUint32), 0)
+	control, moved := park(p.Control())
+	moved.Into(p.Control())
+	var stdio [3]int
+	for i := range stdio {
+		stdio[i], _ = park(i)
+	}
+	for i := range t.spare {
+		t.spare[i], _ = park(0)
+	}
+	p.Call("close the stub's descriptors", unix.SYS_CLOSE_RANGE, 0, stub.ControlFD, 0)
+
+	for i, f := range d.Files {
+		switch f.Kind {
+		case descriptor.Stdio:
+			t.assign(i, stdio[f.Index])
+		case descriptor.Named:
+			t.planNamed(i, f)
+		}
+	}
+	t.planPipes(d)
+
+	used.Add(number(control))
+	for _, unused := range used.Missing(span.Span{End: math.MaxUint32}) {
+		if unused.Start <= uint64(next) {
+			p.Call("close spare descriptors", unix.SYS_CLOSE_RANGE, unused.Start, unused.End-1, 0)
+		}
+	}
+}
+
+const tooHigh = " (is the bundle's RLIMIT_NOFILE lower than the parent's?)"
+
+func number(fd int) span.Span { return span.Span{Start: uint64(fd), End: uint64(fd) + 1} }
+
+// hold moves a new descriptor to a spare number. The kernel may have given it
+// one that the program needs for another file.
+func (t *table) hold(fresh stub.Var, spare int) int {
+	t.p.Call("move a descriptor", unix.SYS_DUP3, fresh, t.spare[spare], 0)
+	closeFD(t.p, fresh)
+	return t.spare[spare]
+}
+
+// assign gives an open file, now at from, all of its numbers.
+func (t *table) assign(file, from int) {
+	for _, fd := range t.numbers[file] {
+		var flags int
+		if fd.CloseOnExec {
+			flags = unix.O_CLOEXEC
+		}
+		t.p.Call("restore fd "+strconv.Itoa(fd.Number)+tooHigh, unix.SYS_DUP3, from, fd.Number, flags)
+	}
+}
+
+// reopenFlags are the flags that a file is opened with again. They never
+// create or truncate it.
+const reopenFlags = unix.O_ACCMODE | unix.O_APPEND | unix.O_DSYNC | unix.O_SYNC | unix.O_DIRECT |
+	unix.O_DIRECTORY | unix.O_NOFOLLOW | unix.O_NOATIME
+
+func (t *table) planNamed(file int, f descriptor.File) {
+	if f.Flags&unix.O_PATH != 0 {
+		fresh := open(t.p, f.Path, f.Flags&(unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW), 0).Result()
+		t.assign(file, t.hold(fresh, 0))
+		return
+	}
+
+	// A FIFO must not hold up the stub.
+	fd := t.hold(open(t.p, f.Path, f.Flags&reopenFlags|unix.O_NONBLOCK|unix.O_NOCTTY, 0).Result(), 0)
+	t.setFlags(fd, f.Flags)
+	if f.Offset != 0 {
+		t.p.Call("seek in "+f.Path, unix.SYS_LSEEK, fd, f.Offset, unix.SEEK_SET)
+	}
+	t.assign(file, fd)
+}
+
+func (t *table) setFlags(fd, flags int) {
+	const changeable = unix.O_APPEND | unix.O_DIRECT | unix.O_NOATIME | unix.O_NONBLOCK
+	t.p.Call("set a file's flags", unix.SYS_FCNTL, fd, unix.F_SETFL, flags&changeable)
+}

@@ -1,0 +1,131 @@
+package resume
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/digest"
+	"github.com/runm-project/runm/internal/host"
+	"github.com/runm-project/runm/internal/procfs"
+)
+
+// findings are what the plans need to know of the container around the stub.
+type findings struct {
+	// sameFile says for each mapped file whether the child's root has it.
+	sameFile []bool
+	// clockOffsets is nil unless the child needs a time namespace.
+	clockOffsets *host.Clocks
+	stubCaps     [2]unix.CapUserData
+}
+
+func survey(r Request) (*findings, error) {
+	process := procfs.Process(r.Stub.Pid)
+	root, err := unix.Open(process.Path("root"), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open the child's root: %w", err)
+	}
+	defer unix.Close(root)
+	if err := checkNamedFiles(root, r.Descriptor); err != nil {
+		return nil, err
+	}
+
+	f := &findings{sameFile: findMappedFiles(root, r.Descriptor.MappedFiles, r.Digests)}
+	if f.clockOffsets, err = clockOffsets(process, r.Descriptor.Host); err != nil {
+		return nil, err
+	}
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(r.Stub.Pid)}
+	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
+		return nil, fmt.Errorf("read the stub's capabilities: %w", err)
+	}
+	return f, nil
+}
+
+// lookup finds a path inside root, and never leaves it.
+func lookup(root int, path string, resolve uint64) (fd int, st unix.Stat_t, err error) {
+	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: resolve | unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
+	// EAGAIN means that a mount or a rename, anywhere, raced with a "..".
+	for range 128 {
+		if fd, err = unix.Openat2(root, path, &how); !errors.Is(err, unix.EAGAIN) {
+			break
+		}
+	}
+	if err != nil {
+		return -1, st, err
+	}
+	if err := unix.Fstat(fd, &st); err != nil {
+		unix.Close(fd)
+		return -1, st, err
+	}
+	return fd, st, nil
+}
+
+// findMappedFiles says which files the root has, byte for byte. Any doubt means
+// no: the seed has them all.
+func findMappedFiles(root int, files []descriptor.MappedFile, digests *digest.Cache) []bool {
+	same := make([]bool, len(files))
+	var hashers errgroup.Group
+	hashers.SetLimit(runtime.GOMAXPROCS(0))
+	for i, f := range files {
+		if f.Path == "" {
+			continue
+		}
+		fd, st, err := lookup(root, f.Path, unix.RESOLVE_NO_SYMLINKS)
+		if err != nil {
+			continue
+		}
+		if st.Mode&unix.S_IFMT != unix.S_IFREG || uint64(st.Size) != f.Size {
+			unix.Close(fd)
+			continue
+		}
+		compare := func() error {
+			defer unix.Close(fd)
+			sum, err := digests.Of(fd, &st)
+			same[i] = err == nil && sum == f.Digest
+			return nil
+		}
+		if digests.Has(&st) {
+			_ = compare()
+		} else {
+			hashers.Go(compare)
+		}
+	}
+	_ = hashers.Wait()
+	return same
+}
+
+// checkNamedFiles finds what the stub would fail to open, or would open as
+// another kind of thing, and says so in the user's terms.
+func checkNamedFiles(root int, d *descriptor.Descriptor) error {
+	check := func(path string, want uint32, use string) error {
+		fd, st, err := lookup(root, path, 0)
+		if err == nil {
+			unix.Close(fd)
+			if st.Mode&unix.S_IFMT != want {
+				err = errors.New("it is another type of file there")
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("the child's root lacks %s, which the parent %s (%w); give the child's bundle the same image and mounts", path, use, err)
+		}
+		return nil
+	}
+
+	process := &d.Processes[0]
+	errs := []error{check(process.Cwd, unix.S_IFDIR, "had as its working directory")}
+	for _, fd := range process.FDs {
+		if f := d.Files[fd.File]; f.Kind == descriptor.Named {
+			errs = append(errs, check(f.Path, f.Type, fmt.Sprintf("had open on fd %d", fd.Number)))
+		}
+	}
+	for _, m := range process.Memory.Mappings {
+		if m.Kind == descriptor.SharedFile {
+			errs = append(errs, check(d.MappedFiles[m.File].Path, unix.S_IFREG, "had mapped for writing"))
+		}
+	}
+	return errors.Join(errs...)
+}

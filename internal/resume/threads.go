@@ -1,0 +1,74 @@
+package resume
+
+import (
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/confine"
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/stub"
+)
+
+const (
+	archSetGS = 0x1001
+	archSetFS = 0x1002
+
+	threadFlags = unix.CLONE_VM | unix.CLONE_FS | unix.CLONE_FILES | unix.CLONE_SIGHAND | unix.CLONE_THREAD | unix.CLONE_SYSVSEM
+)
+
+// planThreads is the stub's last program. Every thread is made while the stub
+// can still choose ids, and is confined before any of them runs the program.
+func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy) *stub.Program {
+	n := len(process.Threads)
+	changed, sealed, dropped, started := p.Barrier(n), p.Barrier(n), p.Barrier(n), p.Barrier(n)
+	run := func(t *descriptor.Thread) {
+		main := t.ID == 1
+		creds := credsFor(t.Creds, policy.Creds)
+		planThread(p, t)
+		policy.Become(p, creds)
+		changed()
+		if main {
+			planDumpable(p, process)
+			policy.Seal(p)
+		}
+		sealed()
+		policy.Drop(p, creds)
+		dropped()
+		if main {
+			p.Pause()
+			planTimers(p, process)
+			closeFD(p, p.Control())
+		}
+		started()
+		p.Sigreturn(signalFrame(p, t))
+	}
+
+	p.Trim()
+	for i := range process.Threads[1:] {
+		t := &process.Threads[1+i]
+		// struct clone_args, up to set_tid and set_tid_size.
+		const size = 80
+		args := p.Words(threadFlags, 0, 0, 0, 0, 0, 0, 0, p.Words(uint64(t.ID)), 1)
+		p.Thread("start thread "+strconv.Itoa(t.ID)+" (is the bundle's pids limit too low?)", args, size, func() { run(t) })
+	}
+	run(&process.Threads[0])
+	return p
+}
+
+// planThread restores what the kernel knows of a thread, but for its registers.
+func planThread(p *stub.Program, t *descriptor.Thread) {
+	p.Call("name a thread", unix.SYS_PRCTL, unix.PR_SET_NAME, t.Name)
+	p.Call("set the thread pointer", unix.SYS_ARCH_PRCTL, archSetFS, t.Registers.FSBase)
+	if t.Registers.GSBase != 0 {
+		p.Call("set the GS base", unix.SYS_ARCH_PRCTL, archSetGS, t.Registers.GSBase)
+	}
+	p.Call("set the tid address", unix.SYS_SET_TID_ADDRESS, t.ClearTID)
+	if t.RobustList != 0 {
+		p.Call("set the robust list", unix.SYS_SET_ROBUST_LIST, t.RobustList, t.RobustListLen)
+	}
+	if t.Rseq.Addr != 0 {
+		p.Call("register with rseq", unix.SYS_RSEQ, t.Rseq.Addr, t.Rseq.Len, 0, t.Rseq.Signature)
+	}
+	planPendingFor(p, t)
+}
