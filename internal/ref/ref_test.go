@@ -97,7 +97,7 @@ func leaks(text string, key Key) bool {
 	for i := range len(key) - 5 {
 		part := key[i : i+6]
 		if strings.Contains(strings.ToLower(text), hex.EncodeToString(part)) ||
-			strings.Contains(strings.ReplaceAll(text, ",", " "), strings.Trim(fmt.Sprint(part), "[]")) ||
+			strings.Contains(strings.ReplaceAll(text, ",", " "), strings.Trim(fmt.Sprintf("%d", part), "[]")) ||
 			strings.Contains(text, string(part)) {
 			return true
 		}
