@@ -138,3 +138,12 @@ func (s *Process) Close() {
 	s.Control.Close()
 	s.Pidfd.Close()
 }
+
+// Discard kills, reaps and closes a stub that is a child of this process.
+func (s *Process) Discard() {
+	s.Kill()
+	// Any other error means that it was reaped already.
+	for errors.Is(unix.Waitid(unix.P_PIDFD, int(s.Pidfd.Fd()), nil, unix.WEXITED, nil), unix.EINTR) {
+	}
+	s.Close()
+}
