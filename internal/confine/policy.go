@@ -1,5 +1,6 @@
 // Package confine says what a bundle allows its process to do, and adds the
-// steps that bind a stub's threads to that. It imports only stub and osthread.
+// steps that bind a stub's threads to that. Of runm, it imports only stub and
+// osthread.
 package confine
 
 // Caps holds the five capability sets, one bit to a capability.
