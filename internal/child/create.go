@@ -3,8 +3,12 @@
 //
 // A child gets exactly the isolation that a cold start of its bundle gets. What
 // makes the stub a seed's program is the caller's business. Of runm, the package
-// imports only lean, confine, stub, osthread and leanpool. A program that calls
-// it must hand its "init" command to libcontainer.
+// imports only lean, confine, stub, osthread and leanpool.
+//
+// A program that calls Create must hand its "init" command to libcontainer. If it
+// lives long, it must also call runtime.LockOSThread in an init function: else
+// libcontainer may leave the main thread, which /proc/self describes, in a
+// container's mount namespace.
 package child
 
 import (
