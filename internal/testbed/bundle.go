@@ -44,6 +44,15 @@ func NewBundle(app string, args ...string) (*Bundle, error) {
 	return b, b.Edit()
 }
 
+// NewPythonBundle makes a bundle that runs a script, which it holds a copy of.
+func NewPythonBundle(script []byte, args ...string) (*Bundle, error) {
+	b, err := NewBundle("", append([]string{Python, "/app/main.py"}, args...)...)
+	if err != nil {
+		return nil, err
+	}
+	return b, os.WriteFile(filepath.Join(b.Root(), "app", "main.py"), script, 0o644)
+}
+
 // Root returns the bundle's root file system.
 func (b *Bundle) Root() string { return filepath.Join(b.Dir, "rootfs") }
 

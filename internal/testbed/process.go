@@ -135,6 +135,14 @@ func (p *Process) Expect(want string) error {
 	return err
 }
 
+// Ask sends a line, and returns the next line of stdout.
+func (p *Process) Ask(line string) (string, error) {
+	if err := p.Send(line); err != nil {
+		return "", err
+	}
+	return p.ReadLine()
+}
+
 // Stderr returns all that has been written to stderr so far.
 func (p *Process) Stderr() string { return readTranscript(p.stderr) }
 
