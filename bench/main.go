@@ -1,0 +1,113 @@
+// Bench measures runm beside runc and CRIU, in one run and in a private test
+// bed, and checks the answer of every child that it measures. Run it with
+// `make bench`. It drives runm only through its command line.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/runm-project/runm/internal/testbed"
+)
+
+// A measure yields rows of the report.
+type measure struct {
+	name string
+	run  func(*bench) ([]row, error)
+}
+
+var measures = []measure{
+	{"cold-hello", func(b *bench) ([]row, error) { return b.coldStart(hello) }},
+	{"cold-heap", func(b *bench) ([]row, error) { return b.coldStart(bigHeap) }},
+	{"start-hello", func(b *bench) ([]row, error) { return b.localStart(hello, 5) }},
+	{"start-heap", func(b *bench) ([]row, error) { return b.localStart(bigHeap, 30) }},
+	{"remote", (*bench).remoteStart},
+	{"prepare", (*bench).prepare},
+	{"loop", (*bench).forkLoop},
+	{"fetch", (*bench).fetchedShare},
+	{"memory", (*bench).sharedMemory},
+}
+
+type options struct {
+	bin, peers, json string
+	runs, heavyRuns  int
+	measures         []measure
+}
+
+func main() {
+	log.SetFlags(0)
+	opts, err := parseFlags()
+	if err != nil {
+		log.Fatal(err)
+	}
+	testbed.Enter()
+	if err := run(opts); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func parseFlags() (options, error) {
+	var names []string
+	for _, m := range measures {
+		names = append(names, m.name)
+	}
+	var opts options
+	flag.StringVar(&opts.bin, "bin", "bin", "the `directory` with runm")
+	flag.StringVar(&opts.peers, "peers", ".cache/peers/bin", "the `directory` with runc and criu")
+	flag.StringVar(&opts.json, "json", ".cache/bench.json", "the `file` to write every sample to")
+	flag.IntVar(&opts.runs, "runs", 30, "samples of a measure that takes milliseconds")
+	flag.IntVar(&opts.heavyRuns, "heavy-runs", 5, "samples of a measure that takes seconds")
+	picked := flag.String("measures", strings.Join(names, ","), "what to measure")
+	flag.Parse()
+
+	if opts.runs < 1 || opts.heavyRuns < 1 {
+		return opts, errors.New("-runs and -heavy-runs must be at least 1")
+	}
+	for name := range strings.SplitSeq(*picked, ",") {
+		i := slices.Index(names, name)
+		if i < 0 {
+			return opts, fmt.Errorf("no measure %q: pick from %s", name, strings.Join(names, ", "))
+		}
+		opts.measures = append(opts.measures, measures[i])
+	}
+	return opts, nil
+}
+
+// run goes on after a measure fails, and fails in the end. A missed target is a
+// result, not a failure.
+func run(opts options) error {
+	peers, err := filepath.Abs(opts.peers)
+	if err != nil {
+		return err
+	}
+	// runc looks for criu there too.
+	if err := os.Setenv("PATH", peers+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"); err != nil {
+		return err
+	}
+	report, err := newReport(opts.bin)
+	if err != nil {
+		return err
+	}
+	cluster, err := testbed.NewCluster(opts.bin)
+	if err != nil {
+		return err
+	}
+
+	var errs []error
+	for _, m := range opts.measures {
+		log.Print("measuring ", m.name)
+		b := &bench{options: opts, cluster: cluster}
+		rows, err := m.run(b)
+		if err := errors.Join(err, b.close()); err != nil {
+			errs = append(errs, fmt.Errorf("%s failed: %w", m.name, err))
+		}
+		report.Rows = append(report.Rows, rows...)
+	}
+	return errors.Join(append(errs, report.print(os.Stdout), report.save(opts.json))...)
+}
