@@ -15,8 +15,14 @@ import (
 	"time"
 )
 
-// retryDelay is how long a pool rests after it fails to make a part.
-const retryDelay = time.Second
+const (
+	// startTime is how long the taker of a shell gets to start its container.
+	// A refill would take a CPU from it, and the kernel's cgroup lock.
+	startTime = 25 * time.Millisecond
+
+	// retryDelay is how long a pool rests after it fails to make a part.
+	retryDelay = time.Second
+)
 
 // Namespaces selects the namespaces of a shell.
 type Namespaces struct {
@@ -138,10 +144,7 @@ func newStock[T io.Closer](size int) stock[T] {
 func (s stock[T]) fill(ctx context.Context, newPart func() (T, error), onError func(error)) {
 	for ctx.Err() == nil {
 		if len(s.ready) == cap(s.ready) {
-			select {
-			case <-s.taken:
-			case <-ctx.Done():
-			}
+			s.rest(ctx)
 			continue
 		}
 		part, err := newPart()
@@ -155,6 +158,22 @@ func (s stock[T]) fill(ctx context.Context, newPart func() (T, error), onError f
 		select {
 		case <-time.After(retryDelay):
 		case <-ctx.Done():
+		}
+	}
+}
+
+// rest waits until parts have been taken and their takers have had startTime, or
+// until half of the stock is gone.
+func (s stock[T]) rest(ctx context.Context) {
+	var quiet <-chan time.Time
+	for 2*len(s.ready) > cap(s.ready) {
+		select {
+		case <-s.taken:
+			quiet = time.After(startTime)
+		case <-quiet:
+			return
+		case <-ctx.Done():
+			return
 		}
 	}
 }

@@ -40,6 +40,9 @@ var variants = []variant{
 		testbed.LikeDocker(s)
 		s.Linux.CgroupsPath = "/" + id
 	}},
+	{name: "writable cgroups", edit: func(_ *testing.T, _ *testbed.Bundle, s *specs.Spec) {
+		s.Mounts = append(s.Mounts, specs.Mount{Destination: "/sys/fs/cgroup", Type: "cgroup", Source: "cgroup", Options: []string{"nosuid"}})
+	}},
 	{name: "docker user with ambient capabilities", edit: func(_ *testing.T, _ *testbed.Bundle, s *specs.Spec) {
 		testbed.LikeDocker(s)
 		s.Process.User = specs.User{UID: 1000, GID: 100, AdditionalGids: []uint32{30, 20}, Umask: new(uint32(0o027))}

@@ -139,6 +139,7 @@ func (b *builder) spawn() (err error) {
 	if b.Config.Cgroups.Systemd {
 		b.makeCgroup(b.stub.Pid)
 	}
+	b.setLimits()
 	return b.setOOMScore()
 }
 

@@ -1,9 +1,11 @@
 package lean
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -14,6 +16,7 @@ import (
 	"github.com/opencontainers/runc/libcontainer/configs"
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/osthread"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -25,7 +28,7 @@ func (b *builder) startCgroup() {
 	}
 }
 
-// makeCgroup makes the cgroup and sets its limits, in the background.
+// makeCgroup makes the cgroup, in the background.
 func (b *builder) makeCgroup(pid int) {
 	b.cgroupMade = func() error { return nil }
 	if !b.CgroupExists {
@@ -36,6 +39,10 @@ func (b *builder) makeCgroup(pid int) {
 			return nil
 		})
 	}
+}
+
+// setLimits begins to set the cgroup's limits.
+func (b *builder) setLimits() {
 	b.limitsSet = b.start(func() error {
 		if err := b.cgroupMade(); err != nil {
 			return err
@@ -83,7 +90,7 @@ func (b *builder) joinV1(p *stub.Program) {
 }
 
 // enroll has the stub join its cgroup and then root its cgroup namespace there,
-// in the background. It does so once, and returns the function that waits.
+// while the thread goes on. It does so once, and returns the function that waits.
 func (b *builder) enroll() (wait func() error) {
 	if b.enrolled != nil {
 		return b.enrolled
@@ -97,13 +104,10 @@ func (b *builder) enroll() (wait func() error) {
 	}
 	resetAffinity(p)
 	b.joinKeyring(p)
-	b.enrolled = b.start(func() error {
-		if err := b.cgroupMade(); err != nil {
-			return err
-		}
-		_, err := b.stub.Run(b.ctx, p)
-		return err
-	})
+	b.enrolled = b.cgroupMade
+	if b.cgroupMade() == nil {
+		b.enrolled = sync.OnceValue(b.stub.Begin(b.ctx, p))
+	}
 	return b.enrolled
 }
 
@@ -114,7 +118,16 @@ type hierarchy struct {
 	own        string // our directory, which a container shares if no manager knows the controller
 }
 
-var hierarchies = sync.OnceValues(func() ([]hierarchy, error) {
+// hierarchies looks from a new thread, which is in runm's own namespaces.
+var hierarchies = sync.OnceValues(func() (all []hierarchy, err error) {
+	err = osthread.Run(func() (err error) {
+		all, err = findHierarchies()
+		return err
+	})
+	return all, err
+})
+
+func findHierarchies() ([]hierarchy, error) {
 	mounts, err := cgroups.GetCgroupMounts(false)
 	if err != nil {
 		return nil, err
@@ -139,19 +152,14 @@ var hierarchies = sync.OnceValues(func() ([]hierarchy, error) {
 		all = append(all, h)
 	}
 	return all, nil
-})
+}
 
 const cgroupFlags = unix.MS_NOEXEC | unix.MS_NOSUID | unix.MS_NODEV
 
 // mountCgroupV1 mounts a tmpfs that holds the container's cgroup in each hierarchy.
 func (b *builder) mountCgroupV1(m *configs.Mount) error {
-	var all []hierarchy
-	// The library caches what it reads, which must be our own mount namespace.
-	err := b.start(func() (err error) {
-		all, err = hierarchies()
-		return errors.Join(err, b.cgroupMade())
-	})()
-	if err != nil {
+	all, err := hierarchies()
+	if err := errors.Join(err, b.cgroupMade()); err != nil {
 		return err
 	}
 	err = b.mount(&configs.Mount{
@@ -161,34 +169,57 @@ func (b *builder) mountCgroupV1(m *configs.Mount) error {
 	if err != nil {
 		return err
 	}
+	top, err := b.root.open(m.Destination)
+	if err != nil {
+		return err
+	}
+	defer top.close()
+	if fresh, err := isMountTop(top); !fresh {
+		return cmp.Or(err, errors.New("the mountpoint was moved"))
+	}
 	for _, h := range all {
-		if err := b.mount(b.hierarchyMount(m, h)); err != nil {
-			return err
+		if err := unix.Mkdirat(top.fd, h.name, 0o755); err != nil {
+			return &os.PathError{Op: "mkdir", Path: h.name, Err: err}
 		}
 		if !strings.Contains(h.name, ",") {
 			continue
 		}
 		for alias := range strings.SplitSeq(h.name, ",") {
-			if err := b.root.symlink(h.name, filepath.Join(m.Destination, alias)); err != nil {
+			if err := top.symlink(h.name, alias); err != nil {
 				return err
 			}
 		}
 	}
-	return nil
+	if b.Config.Namespaces.Contains(configs.NEWCGROUP) {
+		return b.mountHierarchies(m, top, all)
+	}
+	return b.bindHierarchies(m, top, all)
 }
 
-func (b *builder) hierarchyMount(m *configs.Mount, h hierarchy) *configs.Mount {
-	dest := filepath.Join(m.Destination, h.name)
-	if b.Config.Namespaces.Contains(configs.NEWCGROUP) {
-		fresh := &configs.Mount{Source: "cgroup", Device: "cgroup", Destination: dest, Flags: cgroupFlags | m.Flags&unix.MS_RDONLY, Data: h.name}
-		if h.name == "systemd" {
-			fresh.Source, fresh.Data = h.name, cgroups.CgroupNamePrefix+h.name
+func (b *builder) mountHierarchies(m *configs.Mount, top place, all []hierarchy) error {
+	b.enroll()
+	return b.runAt(top, func(p *stub.Program) {
+		for _, h := range all {
+			source, options := "cgroup", h.name
+			if h.name == "systemd" {
+				source, options = h.name, cgroups.CgroupNamePrefix+h.name
+			}
+			p.Call("mount "+h.name, unix.SYS_MOUNT, source, h.name, "cgroup", cgroupFlags|m.Flags&unix.MS_RDONLY, options)
 		}
-		return fresh
+	})
+}
+
+// bindHierarchies can mount by name, since no one else can write to the tmpfs.
+func (b *builder) bindHierarchies(m *configs.Mount, top place, all []hierarchy) error {
+	flags := &configs.Mount{Flags: m.Flags | unix.MS_BIND | unix.MS_REC, PropagationFlags: m.PropagationFlags}
+	for _, h := range all {
+		dir := cmp.Or(b.cgroupPaths[h.controller], h.own)
+		if err := unix.Mount(dir, fdPath(top.fd)+"/"+h.name, "", unix.MS_BIND|unix.MS_REC, ""); err != nil {
+			return &os.PathError{Op: "bind", Path: dir, Err: err}
+		}
+		if err := b.adjust(flags, filepath.Join(top.path, h.name)); err != nil {
+			return err
+		}
 	}
-	dir, ok := b.cgroupPaths[h.controller]
-	if !ok {
-		dir = h.own
-	}
-	return &configs.Mount{Source: dir, Device: "bind", Destination: dest, Flags: m.Flags | unix.MS_BIND | unix.MS_REC, PropagationFlags: m.PropagationFlags}
+	return nil
 }

@@ -25,20 +25,20 @@ func (b *builder) populateDev() error {
 	if !b.ownsDev() {
 		return nil
 	}
-	for _, device := range b.Config.Devices {
-		if device.Path == "" || filepath.Clean(device.Path) == "/dev/ptmx" {
-			continue
-		}
-		if err := b.makeDevice(device); err != nil {
-			return fmt.Errorf("make the device %s: %w", device.Path, err)
-		}
-	}
-
 	dev, err := b.root.ensure("/dev", unix.S_IFDIR)
 	if err != nil {
 		return err
 	}
 	defer dev.close()
+	for _, device := range b.Config.Devices {
+		if device.Path == "" || filepath.Clean(device.Path) == "/dev/ptmx" {
+			continue
+		}
+		if err := b.makeDevice(dev, device); err != nil {
+			return fmt.Errorf("make the device %s: %w", device.Path, err)
+		}
+	}
+
 	if err := unix.Unlinkat(dev.fd, "ptmx", 0); err != nil && !errors.Is(err, unix.ENOENT) {
 		return &os.PathError{Op: "remove", Path: "/dev/ptmx", Err: err}
 	}
@@ -60,7 +60,7 @@ func (b *builder) populateDev() error {
 	return nil
 }
 
-func (b *builder) makeDevice(device *devices.Device) error {
+func (b *builder) makeDevice(dev place, device *devices.Device) error {
 	var kind uint32
 	switch device.Type {
 	case devices.BlockDevice:
@@ -77,11 +77,13 @@ func (b *builder) makeDevice(device *devices.Device) error {
 		return err
 	}
 	dir, name := filepath.Split(clean(device.Path))
-	parent, err := b.root.ensure(dir, unix.S_IFDIR)
-	if err != nil {
-		return err
+	parent := dev
+	if dir != "/dev/" {
+		if parent, err = b.root.ensure(dir, unix.S_IFDIR); err != nil {
+			return err
+		}
+		defer parent.close()
 	}
-	defer parent.close()
 
 	umask := unix.Umask(0) // It is the thread's own.
 	err = unix.Mknodat(parent.fd, name, kind|uint32(device.FileMode), int(number))

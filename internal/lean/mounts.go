@@ -10,6 +10,8 @@ import (
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/runc/libcontainer/configs"
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/stub"
 )
 
 // fdDir is the thread's working directory while it mounts. mount(2) takes only
@@ -112,11 +114,13 @@ func (b *builder) mount(m *configs.Mount) error {
 		}
 	}
 	switch m.Device {
-	case "cgroup", "cgroup2":
+	case "cgroup2":
 		b.enroll()
 		fallthrough
 	case "proc":
-		err = b.mountFromInside(m.Source, point, m.Device, flags, data)
+		err = b.runAt(point, func(p *stub.Program) {
+			p.Call("mount "+m.Device, unix.SYS_MOUNT, m.Source, ".", m.Device, flags, data)
+		})
 	default:
 		err = unix.Mount(m.Source, fdPath(point.fd), m.Device, uintptr(flags), data)
 	}
@@ -177,9 +181,9 @@ func inheritMode(point place, data string) (string, error) {
 	return mode + "," + data, nil
 }
 
-// mountFromInside has the stub mount a file system that shows the pid or cgroup
-// namespace of whoever mounts it.
-func (b *builder) mountFromInside(source string, point place, fstype string, flags int, data string) error {
+// runAt has the stub run the steps that body adds, in a directory. It is for the
+// file systems that show the pid or cgroup namespace of whoever mounts them.
+func (b *builder) runAt(point place, body func(*stub.Program)) error {
 	dir, err := dupFile(point.fd)
 	if err != nil {
 		return err
@@ -188,7 +192,7 @@ func (b *builder) mountFromInside(source string, point place, fstype string, fla
 	p := b.stub.Program()
 	fd := p.Pass(dir)
 	p.Call("enter the mount point", unix.SYS_FCHDIR, fd)
-	p.Call("mount "+fstype, unix.SYS_MOUNT, source, ".", fstype, flags, data)
+	body(p)
 	p.Call("leave the mount point", unix.SYS_CHDIR, "/")
 	p.Call("close the mount point", unix.SYS_CLOSE, fd)
 	return b.run(p)

@@ -84,16 +84,7 @@ func (r root) ensure(path string, kind uint32) (place, error) {
 	return p, err
 }
 
-// symlink makes a symbolic link, unless something is there.
-func (r root) symlink(target, path string) error {
-	parent, err := r.ensure(filepath.Dir(path), unix.S_IFDIR)
-	if err != nil {
-		return err
-	}
-	defer parent.close()
-	return parent.symlink(target, filepath.Base(path))
-}
-
+// symlink makes a symbolic link in a directory, unless something is there.
 func (p place) symlink(target, name string) error {
 	if err := unix.Symlinkat(target, p.fd, name); err != nil && !errors.Is(err, unix.EEXIST) {
 		return &os.PathError{Op: "symlink", Path: filepath.Join(p.path, name), Err: err}

@@ -44,11 +44,34 @@ func (s *Process) Program() *Program { return NewProgram(s.Base) }
 
 // Run runs p to its end or its Pause, and returns the last step's result.
 func (s *Process) Run(ctx context.Context, p *Program) (uint64, error) {
-	message, err := p.encode()
+	message, rights, err := s.load(p)
 	if err != nil {
 		return 0, err
 	}
-	var rights []byte
+	return s.result(ctx, message, rights)
+}
+
+// Begin is Run in two halves, for a program that fits the socket's buffer: the
+// caller works on while the stub runs it, and then calls wait, once.
+func (s *Process) Begin(ctx context.Context, p *Program) (wait func() error) {
+	message, rights, err := s.load(p)
+	if err == nil {
+		err = send(int(s.Control.Fd()), message, rights)
+	}
+	return func() error {
+		// If the stub has died, reading says so.
+		if err == nil || errors.Is(err, unix.EPIPE) {
+			_, err = s.result(ctx, nil, nil)
+		}
+		return err
+	}
+}
+
+// load makes p the stub's program, and returns what to send.
+func (s *Process) load(p *Program) (message, rights []byte, err error) {
+	if message, err = p.encode(); err != nil {
+		return nil, nil, err
+	}
 	if len(p.files) > 0 {
 		fds := make([]int, len(p.files))
 		for i, f := range p.files {
@@ -57,6 +80,10 @@ func (s *Process) Run(ctx context.Context, p *Program) (uint64, error) {
 		rights = unix.UnixRights(fds...)
 	}
 	s.paused = p
+	return message, rights, nil
+}
+
+func (s *Process) result(ctx context.Context, message, rights []byte) (uint64, error) {
 	result, err := s.exchange(ctx, message, rights)
 	if errors.Is(err, io.EOF) {
 		return 0, ErrDied
