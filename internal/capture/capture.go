@@ -57,6 +57,8 @@ type Ancestor struct {
 type Capturer struct {
 	Digests *digest.Cache
 
+	tracers sync.WaitGroup
+
 	mu     sync.Mutex
 	traced map[int]chan struct{} // by pid; closed when that parent is let go
 }
@@ -72,7 +74,7 @@ func (c *Capturer) Prepare(ctx context.Context, parent *Parent, pages *store.Sto
 
 	// A tracer is a thread. This one stays for as long as the shadow does, and
 	// the kernel lets go of whatever it still traces when it ends.
-	go func() {
+	c.tracers.Go(func() {
 		_ = osthread.Run(func() error {
 			job := &job{Capturer: c, parent: parent, dir: procfs.Process(parent.Pid), pages: pages, frozen: newFrozen()}
 			if err := job.run(ctx); err != nil {
@@ -86,9 +88,23 @@ func (c *Capturer) Prepare(ctx context.Context, parent *Parent, pages *store.Sto
 			job.dismissShadow()
 			return nil
 		})
-	}()
+	})
 	o := <-done
 	return o.frozen, o.err
+}
+
+// Wait gives the parents of dismissed shadows a moment to reap them. One that is
+// paused can't.
+func (c *Capturer) Wait() {
+	done := make(chan struct{})
+	go func() {
+		c.tracers.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(stopTimeout):
+	}
 }
 
 // job is one prepare.

@@ -18,17 +18,23 @@ import (
 
 func commands() []*cli.Command {
 	return []*cli.Command{
+		checkCommand(),
+		checkpointCommand(),
 		createCommand(),
+		daemonCommand(),
 		deleteCommand(),
 		eventsCommand(),
 		execCommand(),
 		featuresCommand(),
+		forkCommand(),
+		keygenCommand(),
 		killCommand(),
 		listCommand(),
 		pauseCommand(),
 		psCommand(),
 		resumeCommand(),
 		runCommand(),
+		seedCommand(),
 		specCommand(),
 		startCommand(),
 		stateCommand(),

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -40,6 +41,9 @@ ID names the container, and must be unique under --root.`,
 func createFlags() []cli.Flag {
 	return append([]cli.Flag{
 		&cli.StringFlag{Name: "bundle", Aliases: []string{"b"}, Usage: "use the bundle in `DIR`, not the current directory"},
+		&cli.StringFlag{Name: "fork-from", Usage: "resume the process from the seed with this `REF` or name"},
+		forkModeFlag(),
+		scopeFlag(),
 		&cli.BoolFlag{Name: "no-pivot", Usage: "enter the root without pivot_root, which fails on a ramdisk; less secure"},
 		&cli.BoolFlag{Name: "no-new-keyring", Usage: "inherit the caller's session keyring"},
 	}, attachmentFlags()...)
@@ -50,6 +54,9 @@ func createFlags() []cli.Flag {
 func createOptions(c *cli.Context, root, id string) (opts container.Options, err error) {
 	opts = container.Options{Root: root, ID: id}
 	if opts.Attachment, err = attachment(c); err != nil {
+		return opts, err
+	}
+	if opts.Fork, err = forkFrom(c); err != nil {
 		return opts, err
 	}
 	if dir := c.String("bundle"); dir != "" {
@@ -65,6 +72,18 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	}
 	opts.Config, err = bundleOptions(c)
 	return opts, err
+}
+
+// forkFrom returns nil for a cold start.
+func forkFrom(c *cli.Context) (*container.Fork, error) {
+	if !c.IsSet("fork-from") {
+		if c.IsSet("fork-mode") {
+			return nil, errors.New("--fork-mode needs --fork-from")
+		}
+		return nil, nil
+	}
+	eager, err := isEager(c)
+	return &container.Fork{Node: c.String("node"), Seed: seedOf(c, c.String("fork-from")), Eager: eager}, err
 }
 
 func bundleOptions(c *cli.Context) (bundle.Options, error) {

@@ -10,6 +10,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/bundle"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/ref"
 )
 
 func specCommand() *cli.Command {
@@ -21,6 +23,8 @@ Edit process.args to run something else.`,
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "bundle", Aliases: []string{"b"}, Usage: "write it in `DIR`, not the current directory"},
 			&cli.BoolFlag{Name: "rootless", Usage: "suit it to a user other than root"},
+			&cli.StringFlag{Name: "fork-from", Usage: "suit it to the seed with this `REF` or name"},
+			scopeFlag(),
 		},
 		Action: func(c *cli.Context) error {
 			if err := checkArgs(c, 0, 0); err != nil {
@@ -30,9 +34,28 @@ Edit process.args to run something else.`,
 			if c.Bool("rootless") {
 				specconv.ToRootless(spec)
 			}
+			if c.IsSet("fork-from") {
+				if err := suitToSeed(c, spec); err != nil {
+					return err
+				}
+			}
 			return writeSpec(c.String("bundle"), spec)
 		},
 	}
+}
+
+// suitToSeed gives spec the parent's command, directory and user. It takes no
+// mount or privilege from a seed.
+func suitToSeed(c *cli.Context, spec *specs.Spec) error {
+	seed := seedOf(c, c.String("fork-from"))
+	info, err := control.Inspect.Once(c.Context, c.String("node"), seed)
+	if err != nil {
+		return fmt.Errorf("cannot inspect %s: %w", ref.Redact(seed.Word), err)
+	}
+	p := spec.Process
+	p.Terminal, p.Args, p.Cwd = false, info.Parent.Args, info.Parent.Cwd
+	p.User = specs.User{UID: info.Parent.UID, GID: info.Parent.GID}
+	return nil
 }
 
 // writeSpec never overwrites a configuration.

@@ -12,7 +12,7 @@ func startCommand() *cli.Command {
 		Usage:     "run the process of a created container",
 		ArgsUsage: "ID",
 		Action: withID(func(_ *cli.Context, root, id string) error {
-			return container.Start(root, id, nil)
+			return container.Start(root, id)
 		}),
 	}
 }

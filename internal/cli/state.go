@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runc/libcontainer/utils"
 	"github.com/urfave/cli/v2"
 
+	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/container"
 )
 
@@ -38,6 +39,17 @@ type containerState struct {
 	Created     time.Time         `json:"created"`
 	Annotations map[string]string `json:"annotations,omitempty"`
 	Owner       string            `json:"owner"` // Only list fills it in.
+	Fork        *forkState        `json:"fork,omitempty"`
+}
+
+// forkState says how a child came to be, and why its node killed it, if it did.
+type forkState struct {
+	Seed      string   `json:"seed"`
+	Way       string   `json:"way"`
+	Pooled    []string `json:"pooled"`
+	Engine    string   `json:"engine"`
+	Transport string   `json:"transport"`
+	Killed    string   `json:"killed,omitempty"`
 }
 
 func stateOf(root, id string) (*containerState, error) {
@@ -64,7 +76,11 @@ func stateOf(root, id string) (*containerState, error) {
 	if status != libcontainer.Stopped {
 		state.Pid = saved.InitProcessPid
 	}
-	return state, nil
+	r, err := child.ReadRecord(root, id)
+	if r != nil {
+		state.Fork = &forkState{r.Seed, r.Way, r.Pooled, r.Engine, r.Transport, child.Reason(root, id)}
+	}
+	return state, err
 }
 
 // writeIndented writes v as JSON with no final newline, as runc does.

@@ -4,7 +4,8 @@
 // program can manage the other's containers.
 //
 // It serves a command that handles one container and exits: it takes over the
-// process's signals and reaps its children. Of runm it imports only bundle.
+// process's signals and reaps its children. Of runm it imports bundle, and
+// for children child, confine, control, ref, stub and leanpool.
 package container
 
 import (
@@ -42,8 +43,8 @@ func loadWithStatus(root, id string) (*libcontainer.Container, libcontainer.Stat
 	return c, status, err
 }
 
-// Start lets a created container run. A nil launcher is the cold one.
-func Start(root, id string, launcher Launcher) error {
+// Start lets a created container run.
+func Start(root, id string) error {
 	c, status, err := loadWithStatus(root, id)
 	if err != nil {
 		return err
@@ -57,8 +58,9 @@ func Start(root, id string, launcher Launcher) error {
 	default:
 		return fmt.Errorf("cannot start a container in the %s state", status)
 	}
-	if launcher == nil {
-		launcher = &cold{container: c}
+	launcher, err := launcherOf(root, c)
+	if err != nil {
+		return err
 	}
 	state, err := c.State()
 	if err != nil {

@@ -6,8 +6,8 @@ import (
 	"github.com/sirupsen/logrus"
 )
 
-// Launcher makes a container's init.
-type Launcher interface {
+// launcher makes a container's init.
+type launcher interface {
 	// Create leaves a container in the created state that libcontainer.Load can
 	// open, whose init is a child of this process. On error it leaves nothing.
 	//
@@ -19,12 +19,8 @@ type Launcher interface {
 	Start(root, id string) error
 }
 
-// Cold returns the Launcher that starts a container's process from the
-// beginning, as runc does. It serves one container.
-func Cold() Launcher {
-	return &cold{}
-}
-
+// cold is the launcher that starts a container's process from the beginning, as
+// runc does. It serves one container.
 type cold struct {
 	container *libcontainer.Container // Nil until it is created or loaded.
 }

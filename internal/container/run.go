@@ -2,12 +2,14 @@ package container
 
 import (
 	"os"
+	"path/filepath"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/bundle"
+	"github.com/runm-project/runm/internal/child"
 )
 
 // Options describe a container to Create or Run.
@@ -22,11 +24,8 @@ type Options struct {
 	Keep        bool // Leave a foreground container's state when it exits.
 	NoSubreaper bool // Don't adopt a foreground container's orphans.
 
-	// Launcher makes the init. Nil means Cold.
-	Launcher Launcher
-	// Exited, if set, is called when a foreground init has exited, before its
-	// state is destroyed. Its error is logged, and the exit status stays.
-	Exited func(root, id string) error
+	// Fork, if set, makes the container a child.
+	Fork *Fork
 }
 
 // Create makes a container whose init waits for Start.
@@ -74,10 +73,8 @@ func Run(opts Options) (status int, err error) {
 		l.abort()
 		return 0, err
 	}
-	if opts.Exited != nil {
-		if err := opts.Exited(opts.Root, opts.ID); err != nil {
-			logrus.Error(err)
-		}
+	if reason := child.Reason(opts.Root, opts.ID); reason != "" {
+		logrus.Errorf("container %s was killed: %s", opts.ID, reason)
 	}
 	// Destroy before draining: in a shared pid namespace, processes that
 	// outlive init hold the pipes open until they are killed.
@@ -91,16 +88,14 @@ func Run(opts Options) (status int, err error) {
 // launch is a container that this process created.
 type launch struct {
 	Options
-	pid   int
-	stdio *stdio
+	launcher launcher
+	pid      int
+	stdio    *stdio
 }
 
 func create(opts Options) (_ *launch, err error) {
 	if opts.ID == "" {
 		return nil, errEmptyID
-	}
-	if opts.Launcher == nil {
-		opts.Launcher = Cold()
 	}
 	spec, notifyDir, err := withNotifyMount(opts.Root, opts.Spec)
 	if err != nil {
@@ -116,13 +111,19 @@ func create(opts Options) (_ *launch, err error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &launch{Options: opts, stdio: stdio}
-	if l.pid, err = opts.Launcher.Create(opts.Root, opts.ID, config, process); err != nil {
+	l := &launch{Options: opts, launcher: &cold{}, stdio: stdio}
+	if opts.Fork != nil {
+		l.launcher = &forked{Fork: *opts.Fork, spec: spec}
+	}
+	if l.pid, err = l.launcher.Create(opts.Root, opts.ID, config, process); err != nil {
 		stdio.close()
 		return nil, err
 	}
 	if err = stdio.connect(); err == nil {
 		err = notifyDir.moveInto(opts.Root, opts.ID)
+	}
+	if err == nil {
+		err = bundle.Remember(filepath.Join(opts.Root, opts.ID), opts.Spec)
 	}
 	if err != nil {
 		stdio.close()
@@ -140,7 +141,7 @@ func (l *launch) start(signals *signals) error {
 	if !l.Detach {
 		signals.awaitCaught()
 	}
-	if err = l.Launcher.Start(l.Root, l.ID); err == nil {
+	if err = l.launcher.Start(l.Root, l.ID); err == nil {
 		err = writePidFile(l.PidFile, l.pid)
 	}
 	if err != nil || ready == nil {

@@ -1,0 +1,153 @@
+package control
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	socketFile = "node.sock"
+	logFile    = "daemon.log"
+
+	startTimeout = 30 * time.Second
+)
+
+// ErrNoDaemon means that no daemon runs in a node's directory.
+var ErrNoDaemon = errors.New("no daemon runs on this node")
+
+// NodeDir returns dir, or else $RUNM_NODE, or else the machine's default node.
+func NodeDir(dir string) string { return cmp.Or(dir, os.Getenv("RUNM_NODE"), "/run/runm") }
+
+// atSocket calls f with an address of the node's socket that fits a sockaddr_un.
+func atSocket(node string, f func(*net.UnixAddr) error) error {
+	path := filepath.Join(node, socketFile)
+	if len(path) >= len(unix.RawSockaddrUnix{}.Path) {
+		dir, err := os.Open(node)
+		if err != nil {
+			return err
+		}
+		defer dir.Close()
+		path = fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketFile)
+	}
+	return f(&net.UnixAddr{Net: "unix", Name: path})
+}
+
+// Dial connects to the daemon in a node's directory.
+func Dial(node string) (*Conn, error) {
+	c := new(Conn)
+	err := atSocket(NodeDir(node), func(addr *net.UnixAddr) (err error) {
+		// EAGAIN means that its backlog is full.
+		for c.socket, err = net.DialUnix("unix", nil, addr); errors.Is(err, unix.EAGAIN); c.socket, err = net.DialUnix("unix", nil, addr) {
+			time.Sleep(time.Millisecond)
+		}
+		return err
+	})
+	switch {
+	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ECONNREFUSED):
+		return nil, ErrNoDaemon
+	case errors.Is(err, unix.EACCES):
+		return nil, fmt.Errorf("forks need root: %w", err)
+	case err != nil:
+		return nil, err
+	}
+	return c, nil
+}
+
+// Connect is Dial, but starts a daemon if none runs.
+func Connect(ctx context.Context, node string) (*Conn, error) {
+	c, err := Dial(node)
+	if !errors.Is(err, ErrNoDaemon) {
+		return c, err
+	}
+	node, err = filepath.Abs(NodeDir(node))
+	if err != nil {
+		return nil, err
+	}
+	exited, err := startDaemon(node)
+	if err != nil {
+		return nil, fmt.Errorf("start the node's daemon: %w", err)
+	}
+
+	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errors.New("it did not answer; see "+filepath.Join(node, logFile)))
+	defer cancel()
+	for {
+		var failure error
+		select {
+		case <-exited: // It may have lost a race with another, which will do.
+			failure = errors.New(lastLine(filepath.Join(node, logFile)))
+		case <-ctx.Done():
+			failure = context.Cause(ctx)
+		case <-time.After(time.Millisecond):
+		}
+		if c, err := Dial(node); !errors.Is(err, ErrNoDaemon) {
+			return c, err
+		}
+		if failure != nil {
+			return nil, fmt.Errorf("start the node's daemon: %w", failure)
+		}
+	}
+}
+
+// DaemonPath finds mitosisd: beside this program, and then on PATH.
+func DaemonPath() (string, error) {
+	const name = "mitosisd"
+	if self, err := os.Executable(); err == nil {
+		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), name)); err == nil {
+			return path, nil
+		}
+	}
+	path, err := exec.LookPath(name)
+	if err != nil {
+		return "", fmt.Errorf("%s is neither beside this program nor on PATH; `make install` installs it", name)
+	}
+	return path, nil
+}
+
+func startDaemon(node string) (exited <-chan struct{}, err error) {
+	if os.Geteuid() != 0 {
+		return nil, errors.New("forks need root")
+	}
+	path, err := DaemonPath()
+	if err != nil {
+		return nil, err
+	}
+	if err := os.MkdirAll(node, 0o700); err != nil {
+		return nil, err
+	}
+	log, err := os.OpenFile(filepath.Join(node, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+
+	cmd := exec.Command(path, "--node", node, "--detached")
+	cmd.Dir, cmd.Env = "/", []string{"PATH=" + os.Getenv("PATH")}
+	cmd.Stdout, cmd.Stderr = log, log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	done := make(chan struct{})
+	go func() {
+		_ = cmd.Wait() // Its log says why.
+		close(done)
+	}()
+	return done, nil
+}
+
+func lastLine(path string) string {
+	b, _ := os.ReadFile(path)
+	text := strings.TrimSpace(string(b))
+	return cmp.Or(text[strings.LastIndexByte(text, '\n')+1:], "it exited")
+}

@@ -1,0 +1,175 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Session is a connection, as the daemon sees it.
+type Session struct {
+	conn *Conn
+	// Files came with the request. They are closed after it, unless the
+	// handler sets this to nil.
+	Files []*os.File
+	// ReplyFiles go with the reply, and are closed after it.
+	ReplyFiles []*os.File
+	// Value is the handlers', for as long as the connection lasts.
+	Value any
+
+	cleanups []func()
+}
+
+// OnClose has f called when the connection has ended.
+func (s *Session) OnClose(f func()) { s.cleanups = append(s.cleanups, f) }
+
+// Emit sends an event ahead of the reply. A client that has gone ends the
+// handler's context, so there is no error to handle.
+func (s *Session) Emit(event Event) { _ = s.conn.send(envelope{Event: true}, event, nil) }
+
+// Handlers answers requests, by their names.
+type Handlers map[string]func(context.Context, *Session, json.RawMessage) (any, error)
+
+// Handle adds the handler for op. Its context ends when the client hangs up.
+func (op Op[Request, Reply]) Handle(h Handlers, f func(context.Context, *Session, Request) (Reply, error)) {
+	h[string(op)] = func(ctx context.Context, s *Session, body json.RawMessage) (any, error) {
+		var request Request
+		if err := json.Unmarshal(body, &request); err != nil {
+			return nil, fmt.Errorf("bad %s request: %w", op, err)
+		}
+		return f(ctx, s, request)
+	}
+}
+
+// Listen makes the node's socket. The caller has the node to itself, so any
+// socket that is there is stale.
+func Listen(node string) (l *net.UnixListener, err error) {
+	if err := Unlisten(node); err != nil {
+		return nil, err
+	}
+	if err := atSocket(node, func(addr *net.UnixAddr) (err error) {
+		l, err = net.ListenUnix("unix", addr)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	l.SetUnlinkOnClose(false)
+	if err := os.Chmod(filepath.Join(node, socketFile), 0o600); err != nil {
+		l.Close()
+		return nil, err
+	}
+	return l, nil
+}
+
+// Unlisten removes the node's socket.
+func Unlisten(node string) error {
+	if err := os.Remove(filepath.Join(node, socketFile)); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// Serve answers on l until ctx ends, and then waits for the handlers.
+func (h Handlers) Serve(ctx context.Context, l *net.UnixListener) {
+	defer context.AfterFunc(ctx, func() { l.Close() })()
+	var sessions sync.WaitGroup
+	for ctx.Err() == nil {
+		socket, err := l.AcceptUnix()
+		if err != nil { // Out of descriptors, or closed.
+			time.Sleep(time.Millisecond)
+			continue
+		}
+		sessions.Go(func() { h.serve(ctx, &Conn{socket: socket}) })
+	}
+	sessions.Wait()
+}
+
+func (h Handlers) serve(ctx context.Context, c *Conn) {
+	s := &Session{conn: c}
+	defer func() {
+		c.Close()
+		for _, f := range s.cleanups {
+			f()
+		}
+	}()
+	if peer, err := c.peer(); err != nil || int(peer.Uid) != os.Geteuid() {
+		_ = c.send(failure(errors.New("forks need root")), nil, nil)
+		return
+	}
+	// A client that has stopped reading must not hold up the daemon's exit.
+	defer context.AfterFunc(ctx, func() { _ = c.socket.SetWriteDeadline(time.Now().Add(5 * time.Second)) })()
+
+	ctx, hangUp := context.WithCancelCause(ctx)
+	defer hangUp(nil)
+	requests := make(chan request)
+	go func() { hangUp(c.readRequests(ctx, requests)) }()
+	for {
+		select {
+		case r := <-requests:
+			s.Files = r.files
+			h.answer(ctx, s, r.envelope)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+type request struct {
+	envelope
+	files []*os.File
+}
+
+// readRequests reads ahead of the handlers, so that they learn of a hang-up.
+func (c *Conn) readRequests(ctx context.Context, requests chan<- request) error {
+	for {
+		e, files, err := c.receive()
+		if err != nil {
+			if !errors.Is(err, io.EOF) {
+				_ = c.send(failure(err), nil, nil)
+			}
+			return errors.New("the caller has gone")
+		}
+		select {
+		case requests <- request{e, files}:
+		case <-ctx.Done():
+			CloseFiles(files)
+			return nil
+		}
+	}
+}
+
+func (h Handlers) answer(ctx context.Context, s *Session, e envelope) {
+	var reply any
+	err := fmt.Errorf("this daemon knows no request %q; restart it, if runm has been upgraded", e.Op)
+	if handler := h[e.Op]; handler != nil {
+		reply, err = handler(ctx, s, e.Body)
+	}
+	// Before the reply: a client waits for the end of a pipe that it has passed.
+	CloseFiles(s.Files)
+	if err != nil {
+		_ = s.conn.send(failure(err), nil, nil)
+	} else {
+		_ = s.conn.send(envelope{}, reply, s.ReplyFiles)
+	}
+	CloseFiles(s.ReplyFiles)
+	s.Files, s.ReplyFiles = nil, nil
+}
+
+// peer returns the credentials of the other end.
+func (c *Conn) peer() (cred *unix.Ucred, err error) {
+	raw, err := c.socket.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	controlErr := raw.Control(func(fd uintptr) { cred, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	return cred, errors.Join(err, controlErr)
+}

@@ -1,0 +1,55 @@
+package node
+
+import (
+	"slices"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/bundle"
+	"github.com/runm-project/runm/internal/child"
+)
+
+// blueprint is a bundle from which the daemon makes any number of children.
+type blueprint struct {
+	dir     string
+	spec    *specs.Spec
+	options bundle.Options
+}
+
+// newBlueprint takes over spec, and takes out what two children can't share.
+func newBlueprint(dir string, spec *specs.Spec, options bundle.Options) *blueprint {
+	spec.Process.Terminal = false
+	if spec.Linux == nil {
+		spec.Linux = new(specs.Linux)
+	}
+	for i, ns := range spec.Linux.Namespaces {
+		if ns.Type != specs.UserNamespace {
+			spec.Linux.Namespaces[i].Path = ""
+		}
+	}
+	// Its overlay needs a mount namespace, and its init is PID 1.
+	for _, needed := range []specs.LinuxNamespaceType{specs.MountNamespace, specs.PIDNamespace} {
+		if !slices.ContainsFunc(spec.Linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Type == needed }) {
+			spec.Linux.Namespaces = append(spec.Linux.Namespaces, specs.LinuxNamespace{Type: needed})
+		}
+	}
+	return &blueprint{dir, spec, options}
+}
+
+// request describes one child. If the bundle names a cgroup, the child's is a
+// sibling of that, under the same limits from above.
+func (b *blueprint) request(root, id string) (r child.Request, err error) {
+	spec, linux := *b.spec, *b.spec.Linux
+	if spec.Linux = &linux; linux.CgroupsPath != "" {
+		linux.CgroupsPath += "-" + id
+	}
+	r = child.Request{Root: root, ID: id, Spec: &spec, Overlay: true}
+	if r.Config, err = bundle.Config(b.dir, id, &spec, b.options); err != nil {
+		return r, err
+	}
+	if r.Process, err = bundle.Process(spec.Process); err != nil {
+		return r, err
+	}
+	r.Process.Init = true
+	return r, nil
+}

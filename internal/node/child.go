@@ -1,0 +1,183 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/confine"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/resume"
+	"github.com/runm-project/runm/internal/stub"
+)
+
+// liveChild is a child whose memory this node serves.
+type liveChild struct {
+	control.Container
+	seed      *seed
+	blueprint *blueprint // nil unless the daemon built its container
+	memory    engine.Child
+
+	pidfd  *os.File
+	dir    *os.File // its state directory
+	exited chan struct{}
+
+	mu sync.Mutex
+	// stub is nil once the child has been started, or has exited.
+	stub *stub.Process
+}
+
+// childTable finds children by their containers. The zero value is empty.
+type childTable struct{ m sync.Map }
+
+func (t *childTable) find(container control.Container) *liveChild {
+	c, _ := t.m.Load(stateDir(container))
+	found, _ := c.(*liveChild)
+	return found
+}
+
+func stateDir(c control.Container) string { return filepath.Join(c.Root, c.ID) }
+
+// adopt makes a stub into a child of s, which the caller is using. From then on
+// the node serves it until it exits. It takes over process, whatever happens.
+func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms, eager bool) (_ resume.Result, retErr error) {
+	c.stub, c.exited = process, make(chan struct{})
+	defer func() {
+		if retErr != nil {
+			c.close()
+		}
+	}()
+	policy, err := n.filters.Policy(terms)
+	if err != nil {
+		return resume.Result{}, err
+	}
+	if err := c.open(); err != nil {
+		return resume.Result{}, err
+	}
+	dismiss, err := n.warden.Guard(int(c.pidfd.Fd()), int(c.dir.Fd()))
+	if err != nil {
+		return resume.Result{}, err
+	}
+
+	s := c.seed
+	result, err := resume.Resume(ctx, resume.Request{
+		Stub: process, Policy: policy,
+		Descriptor: s.descriptor, Memory: s.memory, Eager: eager,
+		Engine: n.engine, Digests: &n.digests,
+		Fail: func(reason error) {
+			n.log.Error("child is killed", "child", c.ID, "seed", s.ref.ID, "reason", reason)
+			c.kill(reason)
+		},
+	})
+	if err != nil {
+		dismiss()
+		if reason := child.Reason(c.Root, c.ID); reason != "" {
+			err = errors.New(reason)
+		}
+		return resume.Result{}, err
+	}
+
+	c.memory = result.Memory
+	s.update(func() { s.users, s.children = s.users+1, s.children+1 })
+	n.children.m.Store(stateDir(c.Container), c)
+	n.background.Go(func() {
+		cancel := context.AfterFunc(n.ctx, func() { c.kill(fmt.Errorf("%w, and nothing else can serve its memory", context.Cause(n.ctx))) })
+		c.awaitExit()
+		cancel()
+		n.children.m.CompareAndDelete(stateDir(c.Container), c)
+		s.update(func() { s.children-- })
+		close(c.exited)
+
+		c.memory.Close()
+		dismiss()
+		c.close()
+		s.release()
+	})
+	return result, nil
+}
+
+func (c *liveChild) open() (err error) {
+	if c.dir, err = os.Open(stateDir(c.Container)); err != nil {
+		return err
+	}
+	// The runtime's poller wants a pidfd of its own kind. If the stub lives
+	// after that is open, the pid was still the stub's.
+	pidfd, err := unix.PidfdOpen(c.stub.Pid, unix.PIDFD_NONBLOCK)
+	if err != nil {
+		return fmt.Errorf("find the stub (runm and its daemon must be in one pid namespace): %w", err)
+	}
+	c.pidfd = os.NewFile(uintptr(pidfd), "pidfd")
+	if err := unix.PidfdSendSignal(int(c.stub.Pidfd.Fd()), 0, nil, 0); err != nil {
+		return stub.ErrDied
+	}
+	return nil
+}
+
+func (c *liveChild) close() {
+	if process := c.takeStub(); process != nil {
+		process.Close()
+	}
+	c.pidfd.Close()
+	c.dir.Close()
+}
+
+func (c *liveChild) takeStub() *stub.Process {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	process := c.stub
+	c.stub = nil
+	return process
+}
+
+// start lets the program run.
+func (c *liveChild) start(ctx context.Context) error {
+	process := c.takeStub()
+	if process == nil {
+		return errors.New("cannot start an already running container")
+	}
+	defer process.Close()
+	err := process.Release(ctx)
+	if err != nil {
+		c.kill(fmt.Errorf("it could not be started: %w", err))
+	}
+	return err
+}
+
+// kill ends the child, and leaves the first reason, if any, in its state.
+func (c *liveChild) kill(reason error) {
+	if reason != nil {
+		withFD(c.dir, func(dir int) { child.WriteReason(dir, reason.Error()) })
+	}
+	withFD(c.pidfd, func(pidfd int) { _ = unix.PidfdSendSignal(pidfd, unix.SIGKILL, nil, 0) })
+	child.Thaw(c.Root, c.ID)
+}
+
+// withFD calls f unless the file is closed, and keeps it open meanwhile.
+func withFD(file *os.File, f func(fd int)) {
+	if raw, err := file.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
+	}
+}
+
+// awaitExit waits until init has exited, which it does after all the others.
+// It reaps nothing: that is for the child's real parent, or for a tracer.
+func (c *liveChild) awaitExit() {
+	exited := func(fd uintptr, timeout int) bool {
+		n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, timeout)
+		return n > 0
+	}
+	if raw, err := c.pidfd.SyscallConn(); err == nil && raw.Read(func(fd uintptr) bool { return exited(fd, 0) }) == nil {
+		return
+	}
+	// The poller had no room for it. To return now would unguard its memory.
+	for !exited(c.pidfd.Fd(), -1) {
+		continue
+	}
+}

@@ -1,0 +1,181 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"runtime"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/bundle"
+	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/confine"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/stub"
+)
+
+// brood is the children of one Fork request. They are the daemon's own.
+type brood struct {
+	*node
+	control.ForkRequest
+	session   *control.Session
+	seed      *seed
+	blueprint *blueprint
+
+	// Each channel has a slot for every child that may be in that state.
+	existing, building, running chan struct{}
+}
+
+func (n *node) fork(ctx context.Context, session *control.Session, r control.ForkRequest) (control.None, error) {
+	if r.Count < 1 || r.Parallel < 0 || len(session.Files) != 3 {
+		return control.None{}, errors.New("a fork takes a count of 1 or more, and stdin, stdout and stderr")
+	}
+	s, err := n.openSeed(ctx, r.Seed)
+	if err != nil {
+		return control.None{}, err
+	}
+	defer s.release()
+
+	b := &brood{node: n, ForkRequest: r, session: session, seed: s, blueprint: s.blueprint}
+	if r.Bundle != "" {
+		spec, err := bundle.Load(r.Bundle)
+		if err != nil {
+			return control.None{}, err
+		}
+		b.blueprint = newBlueprint(r.Bundle, spec, bundle.Options{SystemdCgroup: r.SystemdCgroup})
+	}
+	if b.blueprint == nil {
+		return control.None{}, errors.New("the seed is another node's, and its configuration stays there; give a bundle with --bundle")
+	}
+	return control.None{}, b.raise(ctx)
+}
+
+// raise runs all the children. The next ones are built while the last ones run.
+// After a failure no more start, and those that run are left to finish.
+func (b *brood) raise(ctx context.Context) error {
+	builders, parallel := runtime.GOMAXPROCS(0), min(cmp.Or(b.Parallel, b.Count), b.Count)
+	b.building = make(chan struct{}, builders)
+	b.running = make(chan struct{}, parallel)
+	b.existing = make(chan struct{}, parallel+2*builders)
+
+	starting, halt := context.WithCancelCause(ctx)
+	defer halt(nil)
+	var children sync.WaitGroup
+	for i := 0; i < b.Count && take(starting, b.existing) && take(starting, b.building); i++ {
+		children.Go(func() {
+			defer give(b.existing)
+			if err := b.live(ctx, starting); err != nil {
+				halt(err)
+			}
+		})
+	}
+	children.Wait()
+	return context.Cause(starting)
+}
+
+func take(ctx context.Context, slots chan<- struct{}) bool {
+	select {
+	case slots <- struct{}{}:
+		return ctx.Err() == nil
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func give(slots <-chan struct{}) { <-slots }
+
+// live is one child, from its shell to its removal.
+func (b *brood) live(ctx, starting context.Context) error {
+	c, pid, err := b.build(starting)
+	give(b.building)
+	if err != nil {
+		return err
+	}
+
+	if !take(starting, b.running) {
+		err = context.Cause(starting)
+	} else if err = b.seed.status().Gone; err == nil {
+		err = child.Start(c.Root, c.ID, func() error { return c.start(ctx) })
+	}
+	if err != nil {
+		c.kill(nil)
+		<-c.exited
+		reap(pid)
+		return errors.Join(err, child.Destroy(c.Root, c.ID))
+	}
+
+	b.session.Emit(control.Event{ID: c.ID, Pid: pid})
+	cancel := context.AfterFunc(ctx, func() { c.kill(nil) })
+	<-c.exited
+	cancel()
+	give(b.running)
+
+	exit := control.Event{ID: c.ID, Pid: pid, Exited: true, Status: reap(pid)}
+	if exit.Status != 0 {
+		exit.Reason = child.Reason(c.Root, c.ID)
+	}
+	err = child.Destroy(c.Root, c.ID)
+	b.session.Emit(exit)
+	return err
+}
+
+// build makes a child, as far as the created state.
+func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
+	if err := b.seed.admit(ctx); err != nil {
+		return nil, 0, err
+	}
+	const idLength = 12
+	r, err := b.blueprint.request(b.Root, "fork-"+strings.ToLower(rand.Text()[:idLength]))
+	if err != nil {
+		return nil, 0, err
+	}
+	r.Process.Stdin, r.Process.Stdout, r.Process.Stderr = b.session.Files[0], b.session.Files[1], b.session.Files[2]
+	r.Base = b.seed.base
+	if r.Spec.Linux.CgroupsPath == "" {
+		r.Shell = b.pool.Take()
+	} else {
+		r.Shell = b.pool.TakeNamespaces()
+	}
+
+	c = &liveChild{Container: control.Container{Root: r.Root, ID: r.ID}, seed: b.seed, blueprint: b.blueprint}
+	r.Resume = func(process *stub.Process) (child.Resumed, error) {
+		terms := confine.TermsOf(r.Config, r.Process, process.Pid)
+		own, err := process.Clone()
+		if err != nil {
+			return child.Resumed{}, err
+		}
+		result, err := b.adopt(ctx, c, own, terms, b.Eager)
+		return child.Resumed{
+			Seed: b.seed.ref.String(), Engine: b.engine.Name(), Transport: b.seed.transport(),
+			Node: b.dir, TimeNamespace: result.TimeNamespace,
+		}, err
+	}
+	process, err := child.Create(ctx, r)
+	if err != nil {
+		return nil, 0, fmt.Errorf("start a child: %w", err)
+	}
+	process.Close()
+	return c, process.Pid, nil
+}
+
+// reap returns the status of a child that has exited, as a shell reports it.
+func reap(pid int) int {
+	for {
+		var status unix.WaitStatus
+		_, err := unix.Wait4(pid, &status, 0, nil)
+		switch {
+		case errors.Is(err, unix.EINTR):
+		case err != nil: // It was killed during a prepare, whose tracer has reaped it.
+			return 128 + int(unix.SIGKILL)
+		case status.Signaled():
+			return 128 + int(status.Signal())
+		default:
+			return status.ExitStatus()
+		}
+	}
+}

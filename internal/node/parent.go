@@ -1,0 +1,103 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/utils"
+
+	"github.com/runm-project/runm/internal/bundle"
+	"github.com/runm-project/runm/internal/capture"
+	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/confine"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/descriptor"
+)
+
+// parent is a container that is about to be prepared.
+type parent struct {
+	capture.Parent
+	blueprint *blueprint
+	// seed is its own, if it is a child. The caller releases it.
+	seed *seed
+}
+
+func (n *node) loadParent(container control.Container) (*parent, error) {
+	state, err := runningState(container)
+	if err != nil {
+		return nil, err
+	}
+	config := &state.Config
+	p := new(parent)
+
+	c := n.children.find(container)
+	if c != nil {
+		p.blueprint = c.blueprint
+	} else if record, err := child.ReadRecord(container.Root, container.ID); err != nil {
+		return nil, err
+	} else if record != nil {
+		return nil, fmt.Errorf("it is a child whose memory another daemon serves; prepare it with --node %s", record.Node)
+	}
+	if p.blueprint == nil {
+		dir, _ := utils.Annotations(config.Labels)
+		spec, err := bundle.Recall(filepath.Join(container.Root, container.ID), dir)
+		if err != nil {
+			return nil, fmt.Errorf("read its configuration: %w", err)
+		}
+		p.blueprint = newBlueprint(dir, spec, bundle.Options{
+			SystemdCgroup: config.Cgroups.Systemd, NoPivot: config.NoPivotRoot, NoNewKeyring: config.NoNewKeyring,
+		})
+	}
+
+	spec := p.blueprint.spec.Process
+	process, err := bundle.Process(spec)
+	if err != nil {
+		return nil, err
+	}
+	p.Parent = capture.Parent{
+		Parent:    descriptor.Parent{ID: container.ID, Args: spec.Args, Cwd: spec.Cwd, UID: spec.User.UID, GID: spec.User.GID},
+		Pid:       state.InitProcessPid,
+		StartTime: state.InitProcessStartTime,
+		Cgroups:   state.CgroupPaths,
+		Stdio:     state.ExternalDescriptors,
+		Creds:     confine.CredsOf(config, process),
+		Umask:     0o022,
+		Seccomp:   config.Seccomp != nil,
+	}
+	if config.Umask != nil {
+		p.Umask = *config.Umask
+	}
+	for _, l := range process.Rlimits {
+		p.Limits = append(p.Limits, descriptor.Limit{Resource: l.Type, Soft: l.Soft, Hard: l.Hard})
+	}
+
+	if c != nil {
+		if !c.seed.use() {
+			return nil, libcontainer.ErrNotRunning
+		}
+		p.seed = c.seed
+		p.Seed = &capture.Ancestor{Layers: c.seed.descriptor.Layers, Memory: c.seed.memory, Child: c.memory}
+	}
+	return p, nil
+}
+
+func runningState(container control.Container) (*libcontainer.State, error) {
+	c, err := libcontainer.Load(container.Root, container.ID)
+	if err != nil {
+		return nil, err
+	}
+	status, err := c.Status()
+	switch {
+	case err != nil:
+		return nil, err
+	case status == libcontainer.Paused:
+		return nil, errors.New("the container is paused; resume it first")
+	case status == libcontainer.Created:
+		return nil, fmt.Errorf("%w: it has only been created; start it first", libcontainer.ErrNotRunning)
+	case status != libcontainer.Running:
+		return nil, fmt.Errorf("%w: it has stopped", libcontainer.ErrNotRunning)
+	}
+	return c.State()
+}

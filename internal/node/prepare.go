@@ -1,0 +1,108 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/runm-project/runm/internal/capture"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/resume"
+	"github.com/runm-project/runm/internal/store"
+)
+
+func (n *node) prepare(ctx context.Context, _ *control.Session, r control.PrepareRequest) (_ control.PrepareReply, err error) {
+	began := time.Now()
+	var as name
+	if r.Name != "" {
+		if as, err = parseName(r.Name, r.Scope); err != nil {
+			return control.PrepareReply{}, err
+		}
+	}
+	if r.TTL < 0 {
+		return control.PrepareReply{}, errors.New("a time to live can't be negative")
+	}
+
+	s := newSeed(ref.New(n.cluster, n.addr))
+	frozen, err := n.freeze(ctx, r.Container, s)
+	if err != nil {
+		s.free()
+		return control.PrepareReply{}, err
+	}
+	s.ttl = cmp.Or(r.TTL, defaultTTL)
+	s.expires = time.Now().Add(s.ttl)
+
+	drained := n.drain(s, frozen, began)
+	n.seeds.add(s, as)
+	n.background.Go(func() { n.tend(s) })
+	n.log.Info("seed is prepared", "seed", s.ref.ID, "parent", r.ID, "bytes", s.descriptor.MemoryBytes(), "pause", s.pause)
+	if r.Drain {
+		err = <-drained
+	}
+	return control.PrepareReply{Ref: s.ref.Secret()}, err
+}
+
+// freeze fills in a new seed from a running container.
+func (n *node) freeze(ctx context.Context, container control.Container, s *seed) (*capture.Frozen, error) {
+	parent, err := n.loadParent(container)
+	if err != nil {
+		return nil, err
+	}
+	if parent.seed != nil {
+		s.onFree(parent.seed.release)
+	}
+	pages, err := store.New()
+	if err != nil {
+		return nil, err
+	}
+	s.onFree(pages.Close)
+	frozen, err := n.capturer.Prepare(ctx, &parent.Parent, pages)
+	if err != nil {
+		return nil, err
+	}
+	s.onFree(frozen.Close)
+
+	d := frozen.Descriptor
+	s.descriptor, s.pause, s.blueprint = d, frozen.Pause, parent.blueprint
+	if s.encoded, err = d.Encode(); err != nil {
+		return nil, err
+	}
+	if s.base, err = resume.Base(d); err != nil {
+		return nil, err
+	}
+	layers := []engine.Layer{{Store: pages, Source: frozen}}
+	for _, id := range d.Layers[1:] {
+		layers = append(layers, parent.seed.memory.Layer(slices.Index(parent.seed.descriptor.Layers, id)))
+	}
+	s.memory = engine.NewMemory(d, layers)
+	return frozen, nil
+}
+
+// drain starts to copy the shadow's pages into the store. After that the seed
+// no longer needs the parent.
+func (n *node) drain(s *seed, frozen *capture.Frozen, began time.Time) <-chan error {
+	ctx, cancel := context.WithCancel(n.ctx)
+	result, ended := make(chan error, 1), make(chan struct{})
+	s.onFree(func() {
+		cancel()
+		<-ended
+	})
+	go func() {
+		defer close(ended)
+		defer frozen.DismissShadow()
+		err := s.memory.Store().Fill(ctx, frozen.InShadow, frozen)
+		if err != nil {
+			err = fmt.Errorf("the seed's memory was lost: %w", err)
+			s.end(err)
+		} else {
+			s.drainTime.Store(int64(time.Since(began)))
+		}
+		result <- err
+	}()
+	return result
+}

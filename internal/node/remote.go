@@ -1,0 +1,106 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/resume"
+	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/store"
+	"github.com/runm-project/runm/internal/transport"
+)
+
+// patience is how long a fault waits for a node that can't be reached, before
+// its child is killed.
+const patience = 6 * time.Second
+
+// fetchSeed makes a copy of another node's seed, with no pages yet.
+func (n *node) fetchSeed(r ref.Ref) (retErr error) {
+	if _, err := n.seeds.find(r.ID, r.Key); err == nil {
+		return nil
+	}
+	s := newSeed(r)
+	s.origin = n.peers.Seed(r)
+	defer func() {
+		if retErr != nil {
+			s.free()
+		}
+	}()
+	manifest, err := s.origin.Manifest(n.ctx)
+	if err != nil {
+		return err
+	}
+	s.encoded, s.expires = manifest.Descriptor, manifest.Expires
+	if s.descriptor, err = descriptor.Decode(s.encoded); err != nil {
+		return err
+	}
+	if s.base, err = resume.Base(s.descriptor); err != nil {
+		return err
+	}
+
+	layers := make([]engine.Layer, len(s.descriptor.Layers))
+	for i, id := range s.descriptor.Layers {
+		// An ancestor that is here already has that layer's pages.
+		if owner := n.seeds.owner(id); i > 0 && owner != nil && owner.use() {
+			if owner.origin == nil || owner.isLeased() {
+				s.onFree(owner.release)
+				layers[i] = owner.memory.Layer(0)
+				continue
+			}
+			owner.release()
+		}
+		pages, err := store.New()
+		if err != nil {
+			return err
+		}
+		s.onFree(pages.Close)
+		layers[i] = engine.Layer{Store: pages, Source: remoteLayer{s, i}}
+	}
+	s.memory = engine.NewMemory(s.descriptor, layers)
+	s.memory.WorkingSet.Adopt(manifest.Read, manifest.Written)
+
+	n.seeds.add(s, name{})
+	n.background.Go(func() { n.tend(s) })
+	n.log.Info("seed is fetched", "seed", r.ID, "origin", r.Addr)
+	return nil
+}
+
+// askOrigin notes what a copy's origin has answered, and returns why no child
+// may start, if there is a reason.
+func (s *seed) askOrigin(status transport.Status, err error) error {
+	if err == nil {
+		s.update(func() { s.expires = status.Expires })
+		err = status.Gone
+	}
+	if isFinal(err) {
+		s.end(err)
+	}
+	return err
+}
+
+// remoteLayer is the source of a copy's layer.
+type remoteLayer struct {
+	seed  *seed
+	layer int
+}
+
+func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {
+	for deadline := time.Now().Add(patience); ; {
+		err := l.seed.origin.ReadPages(ctx, l.layer, pages, buf)
+		if err == nil {
+			l.seed.fetched.Add(pages.Len())
+		}
+		if !errors.Is(err, transport.ErrUnreachable) || time.Now().After(deadline) {
+			return err
+		}
+		select {
+		case <-time.After(100 * time.Millisecond):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}

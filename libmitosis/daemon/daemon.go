@@ -1,0 +1,73 @@
+// Package daemon runs a node: its seeds, page stores and pool of shells. It is
+// what mitosisd calls.
+//
+// To start containers through libcontainer, a program that imports this package
+// executes itself with the argument "init", and this package takes that over
+// before main runs. The program needs cgo and root, and must not wait for child
+// processes that it did not start.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	_ "github.com/runm-project/runm/internal/container/boot"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/node"
+)
+
+// Values of Config.PoolSize.
+const (
+	DefaultPoolSize = 16
+	NoPool          = -1
+)
+
+// Config is a node's settings. The zero value serves one machine.
+type Config struct {
+	// Node is the node's directory. Empty means $RUNM_NODE, or else /run/runm.
+	Node string
+
+	// Listen is the HOST:PORT at which to serve other nodes. Empty means none.
+	Listen string
+	// Advertise is the HOST:PORT in refs, if other nodes can't reach Listen.
+	Advertise string
+	// KeyFile holds the cluster key. A node needs it to listen, and to fork
+	// from other nodes.
+	KeyFile string
+
+	// Engine serves children's memory: "auto", which empty means too, or "user".
+	Engine string
+	// PoolSize is how many shells to keep ready. Zero means DefaultPoolSize.
+	PoolSize int
+	// Log receives the node's events, and never a key. Nil means text on stderr.
+	Log *slog.Logger
+}
+
+// Run runs a node until ctx ends or `runm daemon --stop` stops it, and then
+// returns nil. The node's seeds and children end with it.
+func Run(ctx context.Context, config Config) error {
+	switch {
+	case os.Geteuid() != 0:
+		return errors.New("a node's daemon needs root")
+	case config.Listen != "" && config.KeyFile == "":
+		return errors.New("a node listens only with a cluster key; make one with `runm keygen FILE`, and give it with --key-file")
+	case config.Advertise != "" && config.Listen == "":
+		return errors.New("--advertise needs --listen")
+	case config.Engine != "" && config.Engine != "auto" && config.Engine != "user":
+		return fmt.Errorf("there is no engine %q; use auto or user", config.Engine)
+	}
+	dir, err := filepath.Abs(control.NodeDir(config.Node))
+	if err != nil {
+		return err
+	}
+	return node.Run(ctx, node.Config{
+		Dir: dir, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
+		PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)),
+		Log:      cmp.Or(config.Log, slog.New(slog.NewTextHandler(os.Stderr, nil))),
+	})
+}
