@@ -92,6 +92,7 @@ func Create(ctx context.Context, r Request) (_ *stub.Process, retErr error) {
 	if err := r.check(); err != nil {
 		return nil, err
 	}
+	r.Process = withRlimits(r.Config, r.Process)
 	dir, err := makeStateDir(r.Root, r.ID)
 	if err != nil {
 		return nil, err

@@ -143,6 +143,8 @@ func create(t *testing.T, r Request, way string) *subject {
 	}
 	connected := connect(t)
 	if way == cold {
+		// A cold start comes from a new process.
+		check(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &startingMemlock))
 		r.Process.Init = true
 		check(t, must(libcontainer.Create(r.Root, r.ID, r.Config)).Start(r.Process))
 		s.pid = must(r.Process.Pid())

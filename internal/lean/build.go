@@ -29,8 +29,8 @@ import (
 type Container struct {
 	State   specs.State // what hooks are told, but for the pid
 	Config  *configs.Config
-	Process *libcontainer.Process
-	Stdio   [3]*os.File // nil for /dev/null
+	Process *libcontainer.Process // with every rlimit to set
+	Stdio   [3]*os.File           // nil for /dev/null
 	Base    uint64
 	Shell   *leanpool.Shell // may be nil; only its namespaces are used
 	Overlay bool

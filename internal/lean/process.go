@@ -127,11 +127,7 @@ func sendFile(socket *os.File, name string, f *os.File) error {
 }
 
 func (b *builder) setRlimits() error {
-	limits := b.Process.Rlimits
-	if len(limits) == 0 {
-		limits = b.Config.Rlimits
-	}
-	for _, limit := range limits {
+	for _, limit := range b.Process.Rlimits {
 		if err := unix.Prlimit(b.stub.Pid, limit.Type, &unix.Rlimit{Cur: limit.Soft, Max: limit.Hard}, nil); err != nil {
 			return fmt.Errorf("error setting rlimit type %d: %w", limit.Type, err)
 		}
