@@ -1,0 +1,157 @@
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+)
+
+// flip changes the character at i to another that is valid in a ref.
+func flip(ref string, i int) string {
+	if ref[i] == 'a' {
+		return ref[:i] + "b" + ref[i+1:]
+	}
+	return ref[:i] + "a" + ref[i+1:]
+}
+
+func TestBadRefsFailAndLeaveNothing(t *testing.T) {
+	origin, target, foreign, gone := newNode(t), newNode(t), newForeignNode(t), newNode(t)
+	b := heapBundle(t, 1)
+	parent := origin.Warm(b)
+	forgotten := origin.Prepare(parent.ID)
+	origin.StopDaemon()
+	origin.StartDaemon()
+	ref := origin.Prepare(parent.ID)
+	origin.AwaitDrained(ref)
+	unreachable := gone.Prepare(gone.Warm(b).ID)
+	gone.CutLink()
+	keyAt := strings.LastIndexByte(ref, '/') + 1
+
+	nothingLeft := snapshot(t, origin, target, foreign)
+	for _, c := range []struct {
+		node        *node
+		word, cause string
+	}{
+		{target, "", "malformed"},
+		{target, "not a ref", "malformed"},
+		{target, ref[:len(ref)-5], "malformed"},
+		{target, ref[:keyAt-1], "key"},
+		{target, "nobody", "no such name"},
+		{target, forgotten, "unknown seed"},
+		{origin, forgotten, "unknown seed"},
+		{target, flip(ref, keyAt+3), "wrong key"},
+		{origin, flip(ref, keyAt+3), "wrong key"},
+		{target, flip(ref, len("runm1:")+3), "cluster key"},
+		{foreign, ref, "cluster key"},
+		{target, unreachable, "unreachable"},
+	} {
+		for _, args := range [][]string{{"run", "--fork-from", c.word, newID()}, {"fork", c.word}} {
+			r := c.node.Runm(slices.Insert(args, 1, "--bundle", b.Dir)...)
+			r.Fails(c.cause)
+			if strings.Contains(r.Stderr, ref[keyAt+4:len(ref)-5]) {
+				t.Errorf("the error shows the key: %s", r.Stderr)
+			}
+		}
+	}
+	target.Runm("run", "--bundle", b.Dir, "--fork-from", ref, "--fork-mode", "soon", newID()).Fails("lazy or eager")
+	target.Runm("fork", "--count", "0", ref).Fails("1 or more")
+	target.Runm("fork", ref).Fails("--bundle")
+	nothingLeft()
+
+	target.Fork(" "+ref+"\n", b).Do("check 1")
+	parent.Do("check 1")
+}
+
+func TestOnlyARunningContainerCanBePrepared(t *testing.T) {
+	node, b := newNode(t), heapBundle(t, 1)
+	prepare := func(args ...string) result {
+		return node.Runm(append([]string{"checkpoint", "--remote-prepare"}, args...)...)
+	}
+	prepare("nobody").Fails("does not exist")
+
+	c := node.Create(b)
+	prepare(c.ID).Fails("start it first")
+	node.Runm("start", c.ID).OK()
+	c.Expect("ready")
+	prepare("--name", "../up", c.ID).Fails("name")
+	prepare("--ttl", "0s", c.ID).Fails("more than zero")
+
+	node.Runm("pause", c.ID).OK()
+	prepare(c.ID).Fails("resume it")
+	node.Runm("resume", c.ID).OK()
+
+	pid := node.State(c.ID).Pid
+	must(t, unix.Kill(pid, unix.SIGSTOP))
+	prepare(c.ID).Fails("SIGCONT")
+	must(t, unix.Kill(pid, unix.SIGCONT))
+	c.Do("check 1")
+
+	c.CloseStdin()
+	node.AwaitStatus(c.ID, specs.StateStopped)
+	prepare(c.ID).Fails("container not running")
+	if seeds := node.Seeds(); len(seeds) > 0 {
+		t.Errorf("the node has %+v", seeds)
+	}
+}
+
+func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
+	node := newNode(t)
+	for cause, hold := range map[string]string{
+		"a socket on fd 3":         `socket.socket()`,
+		"eventpoll on fd 3":        `select.epoll()`,
+		"device /dev/ptmx":         `os.open("/dev/ptmx", os.O_RDWR)`,
+		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
+		"deleted file /tmp/f":      `(open("/tmp/f", "w"), os.unlink("/tmp/f"))`,
+		"has a child, process 2":   `subprocess.Popen(["sleep", "1000"])`,
+		"POSIX timer":              `libc.timer_create(1, None, ctypes.byref(ctypes.c_void_p()))`,
+		"shared memory (/memfd:m":  `(fd := os.memfd_create("m"), os.ftruncate(fd, 4096), libc.mmap(None, 4096, 3, mmap.MAP_SHARED, fd, 0), os.close(fd))`,
+		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
+		"seccomp filter of its":    `libc.prctl(22, 2, (ctypes.c_uint64 * 2)(1, ctypes.addressof(allow := ctypes.c_uint64(0x7fff0000 << 32 | 6))))`,
+	} {
+		t.Run(cause, func(t *testing.T) {
+			parent := node.Warm(pythonBundle(t, "holder.py"))
+			parent.t = t
+			parent.Answers("[held := "+hold+"] and 1", "1")
+			nothingLeft := snapshot(t, node)
+			r := node.Runm("checkpoint", "--remote-prepare", parent.ID)
+			r.t = t
+			r.Fails("cannot prepare "+parent.ID, "process 1 (python3)", cause)
+			nothingLeft()
+			parent.Answers("6 * 7", "42")
+		})
+	}
+	node.AwaitNoSeeds()
+}
+
+func TestChildThatCannotBeMadeLeavesNothing(t *testing.T) {
+	origin, target := newNode(t), newNode(t)
+	dir, data := volume(t, map[string]string{"digits": "0123456789", "log": ""})
+	parent := origin.Warm(newBundle(t, "/app/threads").Edit(data))
+	ref := origin.Prepare(parent.ID)
+	origin.AwaitDrained(ref)
+	three := int64(3)
+
+	nothingLeft := snapshot(t, target)
+	for cause, edits := range map[string][]func(*specs.Spec){
+		"lacks /data/digits, which the parent had open on fd": nil,
+		// Root could write to the log, and the child's user can't.
+		"open /data/log: permission denied": {data, func(s *specs.Spec) { s.Process.User.UID = 1000 }},
+		"RLIMIT_NOFILE": {data, func(s *specs.Spec) {
+			s.Process.Rlimits = []specs.POSIXRlimit{{Type: "RLIMIT_NOFILE", Soft: 64, Hard: 64}}
+		}},
+		"pids limit": {data, func(s *specs.Spec) { s.Linux.Resources.Pids = &specs.LinuxPids{Limit: &three} }},
+	} {
+		must(t, os.Chmod(dir, 0o755))
+		b := newBundle(t, "true").Edit(edits...)
+		target.Runm("run", "--bundle", b.Dir, "--fork-from", ref, newID()).Fails(cause)
+		target.Runm("fork", "--bundle", b.Dir, "--count", "3", ref).Fails(cause)
+	}
+	target.Runm("fork", "--bundle", filepath.Join(dir, "none"), ref).Fails("config.json")
+	nothingLeft()
+	parent.Do("threads", "signals", "files")
+}

@@ -1,0 +1,192 @@
+package integration
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+)
+
+func TestLazyChildFetchesWhatItReadsOncePerNode(t *testing.T) {
+	origin, target, b := newNode(t), newNode(t), heapBundle(t, 128)
+	ref := origin.Prepare(origin.Warm(b).ID)
+
+	const run = "check 1 10000 256"
+	first := target.Fork(ref, b)
+	first.Do(run)
+	if state := target.State(first.ID); state.Fork.Transport != "tcp" {
+		t.Errorf("the transport is %s", state.Fork.Transport)
+	}
+	seed := target.Inspect(ref)
+	if seed.FetchedBytes < mib || seed.FetchedBytes > 6*mib || seed.DescriptorBytes > 32<<10 {
+		t.Fatalf("reading 1 MiB fetched %d bytes, and the descriptor has %d", seed.FetchedBytes, seed.DescriptorBytes)
+	}
+
+	first.Do("check 1")
+	target.Fork(ref, b).Do("check 1")
+	if seed := target.Inspect(ref); seed.FetchedBytes > seed.MemoryBytes {
+		t.Errorf("two children fetched %d bytes of a seed of %d", seed.FetchedBytes, seed.MemoryBytes)
+	}
+	if fetched := origin.Inspect(ref).FetchedBytes; fetched != 0 {
+		t.Errorf("the origin fetched %d bytes", fetched)
+	}
+}
+
+func TestEagerChildDependsOnNoOtherNode(t *testing.T) {
+	origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+	ref := origin.Prepare(origin.Warm(b).ID)
+	child := target.Create(b, "--fork-from", ref, "--fork-mode", "eager")
+	origin.KillDaemon()
+
+	target.Runm("start", child.ID).OK()
+	child.Do("check 1")
+	// Nor does the next, now that the node has it all.
+	target.Fork(ref, b).Do("check 1")
+}
+
+func TestChildWhosePageCannotBeFetchedIsKilled(t *testing.T) {
+	for name, lose := range map[string]func(*node){"dead origin": (*node).KillDaemon, "cut link": (*node).CutLink} {
+		t.Run(name, func(t *testing.T) {
+			origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+			parent := origin.Warm(b)
+			ref := origin.Prepare(parent.ID)
+			child := target.Fork(ref, b)
+			child.Do("check 1 0 1")
+
+			lose(origin)
+			child.Send("check 1")
+			child.ExpectExit(137)
+			if said := child.Rest(); len(said) > 0 {
+				t.Errorf("the child said %q", said)
+			}
+			if stderr := child.Stderr(); !strings.Contains(stderr, "could not be fetched") || !strings.Contains(stderr, origin.Addr) {
+				t.Errorf("the reason is %q", stderr)
+			}
+			parent.Do("check 1")
+		})
+	}
+}
+
+func TestChildWaitsOutAShortCut(t *testing.T) {
+	origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+	child := target.Fork(origin.Prepare(origin.Warm(b).ID), b)
+	child.Do("check 1 0 1")
+
+	origin.CutLink()
+	child.Send("check 1")
+	awaitFault(t, target.State(child.ID).Pid)
+	origin.MendLink()
+	child.Expect("ok")
+}
+
+// awaitFault waits until a process is blocked outside any system call.
+func awaitFault(t *testing.T, pid int) {
+	t.Helper()
+	eventually(t, func() error {
+		if call := readFile(t, fmt.Sprintf("/proc/%d/syscall", pid)); !strings.HasPrefix(call, "-1 ") {
+			return fmt.Errorf("process %d is at %s", pid, call)
+		}
+		return nil
+	})
+}
+
+func TestChildrenDieWithTheirDaemon(t *testing.T) {
+	for name, end := range map[string]func(*node){"died": (*node).KillDaemon, "was stopped": (*node).StopDaemon} {
+		t.Run(name, func(t *testing.T) {
+			origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+			ref := origin.Prepare(origin.Warm(b).ID)
+			created, forking := target.Create(b, "--fork-from", ref), target.Fork(ref, b)
+			forking.Do("check 1 0 1")
+
+			// Its subprocess is left waiting for a page, with the daemon's end due.
+			origin.CutLink()
+			forking.Send("fork 1")
+			pid := target.State(forking.ID).Pid
+			var subprocess int
+			eventually(t, func() error {
+				_, err := fmt.Sscan(readFile(t, fmt.Sprintf("/proc/%d/task/%[1]d/children", pid)), &subprocess)
+				return err
+			})
+			awaitFault(t, subprocess)
+			end(target)
+
+			forking.ExpectExit(137)
+			if said := forking.Rest(); len(said) > 0 || !strings.Contains(forking.Stderr(), "daemon "+name) {
+				t.Errorf("the child said %q, and the reason is %q", said, forking.Stderr())
+			}
+			target.AwaitStatus(created.ID, specs.StateStopped)
+			if state := target.Runm("state", created.ID).OK(); !strings.Contains(state, "daemon "+name) {
+				t.Errorf("the state gives no reason: %s", state)
+			}
+
+			origin.MendLink()
+			target.StartDaemon()
+			target.Fork(ref, b).Do("check 1")
+		})
+	}
+}
+
+func TestDaemonReplacesItsWarden(t *testing.T) {
+	node, b := newNode(t), heapBundle(t, 8)
+	child := node.Fork(node.Prepare(node.Warm(b).ID), b)
+	child.Do("check 1 0 1")
+
+	warden := func() int {
+		pids, err := node.Processes()
+		must(t, err)
+		for _, pid := range pids {
+			if readFile(t, fmt.Sprintf("/proc/%d/comm", pid)) == "runm-warden\n" {
+				return pid
+			}
+		}
+		return 0
+	}
+	first := warden()
+	if first == 0 {
+		t.Fatal("the node has no warden")
+	}
+	must(t, unix.Kill(first, unix.SIGKILL))
+	eventually(t, func() error {
+		if now := warden(); now == 0 || now == first {
+			return fmt.Errorf("the warden is %d", now)
+		}
+		return nil
+	})
+	node.KillDaemon()
+	child.ExpectExit(137)
+}
+
+func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
+	node := newBareNode(t)
+	_, data := volume(t, map[string]string{"digits": "0123456789", "log": ""})
+	parent := node.Warm(newBundle(t, "/app/threads").LikeDocker().Edit(data))
+	status := fmt.Sprintf("/proc/%d/status", node.State(parent.ID).Pid)
+
+	// Kill it later and later after the parent is seen to be traced.
+	var midway int
+	for round := range 30 {
+		node.StartDaemon()
+		daemon := node.DaemonPid()
+		prepare := node.Start("checkpoint", "--remote-prepare", parent.ID)
+		done := make(chan int, 1)
+		go func() { code, _ := prepare.Process.Wait(); done <- code }()
+		for seen := 0; seen <= round*3 && len(done) == 0; {
+			if seen > 0 || !strings.Contains(readFile(t, status), "TracerPid:\t0\n") {
+				readFile(t, status)
+				seen++
+			}
+		}
+		must(t, unix.Kill(daemon, unix.SIGKILL))
+		if <-done != 0 {
+			midway++
+		}
+		node.AwaitNoDaemon()
+		parent.Do("handled 0")
+	}
+	if midway == 0 {
+		t.Fatal("no kill came during a prepare")
+	}
+	parent.Do("threads", "signals", "files")
+}
