@@ -127,11 +127,11 @@ func (b *builder) execute(ctx context.Context, s *stub.Process, hook *configs.Co
 
 // wait reaps a hook, which it kills when ctx ends.
 func wait(ctx context.Context, s *stub.Process) error {
-	defer context.AfterFunc(ctx, s.Kill)()
 	process, err := os.FindProcess(s.Pid)
 	if err != nil {
 		return err
 	}
+	defer context.AfterFunc(ctx, func() { _ = process.Kill() })()
 	state, err := process.Wait()
 	switch {
 	case err != nil || state.Success():
