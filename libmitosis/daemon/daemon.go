@@ -15,11 +15,16 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime"
 
 	_ "github.com/runm-project/runm/internal/container/boot"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/node"
 )
+
+// libcontainer leaves some threads in a container's mount namespace for the
+// runtime to end, which it never does to the main one. So main keeps that.
+func init() { runtime.LockOSThread() }
 
 // Values of Config.PoolSize.
 const (

@@ -104,10 +104,10 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 	for cause, hold := range map[string]string{
 		"a socket on fd 3":         `socket.socket()`,
 		"eventpoll on fd 3":        `select.epoll()`,
-		"device /dev/ptmx":         `os.open("/dev/ptmx", os.O_RDWR)`,
+		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
 		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
 		"deleted file /tmp/f":      `(open("/tmp/f", "w"), os.unlink("/tmp/f"))`,
-		"has a child, process 2":   `subprocess.Popen(["sleep", "1000"])`,
+		"(sleep); only one proc":   `subprocess.Popen(["sleep", "1000"])`,
 		"POSIX timer":              `libc.timer_create(1, None, ctypes.byref(ctypes.c_void_p()))`,
 		"shared memory (/memfd:m":  `(fd := os.memfd_create("m"), os.ftruncate(fd, 4096), libc.mmap(None, 4096, 3, mmap.MAP_SHARED, fd, 0), os.close(fd))`,
 		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -169,8 +168,11 @@ func (s *space) fill(r stretch, private bool) error {
 // the mappings are still the seed's.
 func (c *child) Prefetch(ctx context.Context) error {
 	read, written := c.memory.WorkingSet.Pages()
-	all := slices.Clone(read)
-	all.Add(written...)
+	var all span.Set
+	for _, region := range c.regions {
+		all.Add(read.Within(region.Span)...)
+		all.Add(written.Within(region.Span)...)
+	}
 	if err := c.memory.FillAll(ctx, all); err != nil {
 		return err
 	}
