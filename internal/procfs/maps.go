@@ -17,7 +17,6 @@ type Area struct {
 	Prot   int
 	Shared bool
 	Offset uint64
-	Device string
 	Inode  uint64
 	// Name is a path, a label such as [stack], or empty.
 	Name string
@@ -87,7 +86,7 @@ func (a *Area) parseHeader(line string) error {
 			a.Prot |= prot
 		}
 	}
-	a.Shared, a.Device = f[1][3] == 's', f[3]
+	a.Shared = f[1][3] == 's'
 	if len(f) == 6 {
 		a.Name = strings.TrimLeft(f[5], " ")
 	}
