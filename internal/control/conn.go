@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -85,11 +86,11 @@ func (c *Conn) send(e envelope, body any, files []*os.File) (err error) {
 	if len(files) > 0 {
 		fds := make([]int, len(files))
 		for i, f := range files {
-			if fds[i], err = descriptorOf(f); err != nil {
-				return err
-			}
+			// As in os/exec, Fd undoes the O_NONBLOCK that Go sets on its pipes.
+			fds[i] = int(f.Fd())
 		}
 		rights = unix.UnixRights(fds...)
+		defer runtime.KeepAlive(files)
 	}
 
 	c.sending.Lock()
@@ -99,16 +100,6 @@ func (c *Conn) send(e envelope, body any, files []*os.File) (err error) {
 		_, err = c.socket.Write(frame[n:])
 	}
 	return err
-}
-
-// descriptorOf is f.Fd, without making a caller's file blocking.
-func descriptorOf(f *os.File) (fd int, err error) {
-	raw, err := f.SyscallConn()
-	if err != nil {
-		return -1, err
-	}
-	err = raw.Control(func(n uintptr) { fd = int(n) })
-	return fd, err
 }
 
 func (c *Conn) receive() (e envelope, files []*os.File, retErr error) {

@@ -124,6 +124,9 @@ func TestLibmitosis(t *testing.T) {
 	defer cancel()
 	child, err = here.Fork(short, "warm", libmitosis.ForkOptions{Stdin: stdin})
 	must(t, err)
+	if info := readFile(t, fmt.Sprintf("/proc/%d/fdinfo/0", child.Pid)); !strings.Contains(info, "flags:\t00\n") {
+		t.Errorf("the child's stdin does not block:\n%s", info)
+	}
 	second, err := here.Prepare(ctx, child.ID, libmitosis.PrepareOptions{})
 	must(t, err)
 	cancel()
