@@ -21,6 +21,7 @@ import (
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/osthread"
 	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
 )
 
@@ -51,6 +52,8 @@ type Ancestor struct {
 	Layers []descriptor.LayerID
 	Memory *engine.Memory
 	Child  engine.Child
+	// Stub is the code that its threads run until they take up the program.
+	Stub span.Span
 }
 
 // Capturer prepares parents. The zero value is ready, but for Digests.
@@ -163,7 +166,7 @@ func (j *job) whileStopped(ctx context.Context, f func(*process) error) error {
 		if err != nil {
 			return err
 		}
-		if err = p.settled(); err == nil {
+		if err = p.settled(j.parent); err == nil {
 			err = f(p)
 		}
 		p.resume()

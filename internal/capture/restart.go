@@ -23,7 +23,7 @@ const (
 var (
 	le = binary.LittleEndian
 
-	errUnsettled = errors.New("a thread is on its way back into a system call")
+	errUnsettled = errors.New("a thread is on its way back into its program")
 )
 
 // hideInterruption makes the calls that fail with EINTR after any stop start
@@ -88,18 +88,14 @@ func interruptedCall(regs *unix.PtraceRegs, wchan string) (nr uint64, known bool
 	return unix.SYS_NANOSLEEP, true
 }
 
-// settled fails if the thread is between two states that can be described.
-func (t *thread) settled() error {
+// settled reports whether the thread can be described as it is.
+func (t *thread) settled() bool {
 	if _, known := interruptedCall(&t.regs, t.wchan); !known || t.scratch.Has(t.regs.Rip) {
-		return errUnsettled
+		return false
 	}
-	if t.regs.Rax == unix.SYS_RESTART_SYSCALL {
-		var next [syscallLength]byte
-		if t.peek(next[:], t.regs.Rip) == nil && next == [syscallLength]byte{0x0f, 0x05} {
-			return errUnsettled
-		}
-	}
-	return nil
+	// The kernel may have wound it back to restart_syscall already.
+	var next [syscallLength]byte
+	return t.regs.Rax != unix.SYS_RESTART_SYSCALL || t.peek(next[:], t.regs.Rip) != nil || next != [syscallLength]byte{0x0f, 0x05}
 }
 
 // rseqConfig is struct ptrace_rseq_configuration.

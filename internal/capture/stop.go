@@ -161,10 +161,10 @@ func (p *process) explainSeize(ctx context.Context, t *thread, err error) error 
 }
 
 // settled fails with errUnsettled if some thread can't be described now.
-func (p *process) settled() error {
+func (p *process) settled(parent *Parent) error {
 	for _, t := range p.threads {
-		if err := t.settled(); err != nil {
-			return fmt.Errorf("process 1 (%s): %w; try again", p.name, err)
+		if !t.settled() || parent.Seed != nil && parent.Seed.Stub.Has(t.regs.Rip) {
+			return fmt.Errorf("process 1 (%s): %w; try again", p.name, errUnsettled)
 		}
 	}
 	return nil

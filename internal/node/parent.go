@@ -14,6 +14,7 @@ import (
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/span"
 )
 
 // parent is a container that is about to be prepared.
@@ -78,7 +79,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 			return nil, libcontainer.ErrNotRunning
 		}
 		p.seed = c.seed
-		p.Seed = &capture.Ancestor{Layers: c.seed.descriptor.Layers, Memory: c.seed.memory, Child: c.memory}
+		p.Seed = &capture.Ancestor{Layers: c.seed.descriptor.Layers, Memory: c.seed.memory, Child: c.memory, Stub: span.Page(c.seed.base)}
 	}
 	return p, nil
 }
