@@ -2,8 +2,8 @@
 //
 // The daemon handles many bundles at once, so nothing here changes the
 // process's working directory or resolves a bundle's paths against it. The
-// package imports libcontainer and the runtime specification, and no other
-// part of runm.
+// package imports libcontainer and the runtime specification, and of runm only
+// ref.
 package bundle
 
 import (

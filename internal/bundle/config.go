@@ -10,6 +10,8 @@ import (
 	"github.com/opencontainers/runc/libcontainer/specconv"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/ref"
 )
 
 // Options are the settings of a container that come from the command line and
@@ -46,6 +48,10 @@ func Config(dir, id string, spec *specs.Spec, opts Options) (*configs.Config, er
 	}
 	// specconv lists the annotations, then the working directory as the bundle.
 	config.Labels = append(config.Labels[:len(spec.Annotations)], "bundle="+dir)
+	// State and hooks show the labels, and an annotation may hold a ref.
+	for i, label := range config.Labels {
+		config.Labels[i] = ref.RedactAll(label)
+	}
 	return config, nil
 }
 

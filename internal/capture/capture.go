@@ -15,6 +15,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/digest"
@@ -39,7 +41,7 @@ type Parent struct {
 
 	// What its bundle gave it. What differs now is the program's own doing.
 	Creds   confine.Creds
-	Limits  []descriptor.Limit
+	Limits  map[int]unix.Rlimit
 	Umask   uint32
 	Seccomp bool
 
@@ -81,6 +83,9 @@ func (c *Capturer) Prepare(ctx context.Context, parent *Parent, pages *store.Sto
 		_ = osthread.Run(func() error {
 			job := &job{Capturer: c, parent: parent, dir: procfs.Process(parent.Pid), pages: pages, frozen: newFrozen()}
 			if err := job.run(ctx); err != nil {
+				if isDying(job.dir) { // Whatever else failed, that is why.
+					err = errExited
+				}
 				job.dismissShadow()
 				job.frozen.Close()
 				done <- outcome{err: err}

@@ -133,10 +133,10 @@ func (t *fileTable) copyOfStdio(f *openFile) (int, bool) {
 
 func (t *fileTable) describe(f *openFile, stdio bool) (descriptor.File, error) {
 	if stdio {
-		return descriptor.File{Kind: descriptor.Stdio, Index: f.fd}, nil
+		return descriptor.File{Kind: descriptor.Stdio, Index: f.fd, Flags: f.flags & unix.O_NONBLOCK}, nil
 	}
 	if index, ok := t.copyOfStdio(f); ok {
-		return descriptor.File{Kind: descriptor.Stdio, Index: index}, nil
+		return descriptor.File{Kind: descriptor.Stdio, Index: index, Flags: f.flags & unix.O_NONBLOCK}, nil
 	}
 	if what := t.obstacle(f); what != "" {
 		return descriptor.File{}, t.refuse(fmt.Sprintf("holds %s on fd %d", what, f.fd), "close it before the prepare")

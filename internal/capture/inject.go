@@ -12,6 +12,8 @@ type caller struct {
 	*thread
 	// cloned is the pid of the last process that a call made.
 	cloned int
+	// cloneStopped is set once that process has reported its first stop.
+	cloneStopped bool
 	// stopOwed is set if a SIGSTOP came, and was held back.
 	stopOwed bool
 }
@@ -71,7 +73,7 @@ func (c *caller) runUntil(request int, wanted func(unix.WaitStatus) bool) error 
 		if err := c.ptrace(request, 0, 0); err != nil {
 			return errExited
 		}
-		status, err := c.wait(0)
+		status, err := c.next()
 		switch {
 		case err != nil:
 			return err
@@ -89,6 +91,19 @@ func (c *caller) runUntil(request int, wanted func(unix.WaitStatus) bool) error 
 		default:
 			return fmt.Errorf("thread %d got %v in injected code", c.tid, status.StopSignal())
 		}
+	}
+}
+
+// next waits for the thread's next stop. It listens to every tracee: a thread
+// that is killed just before it is resumed passes its last stop unseen, and then
+// waits for the others, which are held at theirs.
+func (c *caller) next() (unix.WaitStatus, error) {
+	for {
+		tid, status, err := wait(-1, unix.WNOTHREAD)
+		if err != nil || tid == c.tid {
+			return status, err
+		}
+		c.cloneStopped = true
 	}
 }
 

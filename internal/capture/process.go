@@ -126,16 +126,19 @@ func describeInherited(c *caller, status *procfs.Record, parent *Parent, out *de
 		return err
 	}
 
-	for _, given := range parent.Limits {
-		now, err := c.ask(unix.SYS_GETRLIMIT, uint64(given.Resource), c.buffer())
-		if err != nil {
-			return err
-		}
-		if limit := (descriptor.Limit{Resource: given.Resource, Soft: now[0], Hard: now[1]}); limit != given {
-			out.Limits = append(out.Limits, limit)
+	out.Limits, err = limitsOf(c.dir, parent.Limits)
+	return err
+}
+
+func limitsOf(dir procfs.Dir, bundle map[int]unix.Rlimit) ([]descriptor.Limit, error) {
+	all, err := dir.Limits()
+	var limits []descriptor.Limit
+	for resource, now := range all[:min(len(all), descriptor.Resources)] {
+		if given, named := bundle[resource]; !named || now != given {
+			limits = append(limits, descriptor.Limit{Resource: resource, Soft: now.Cur, Hard: now.Max, Unnamed: !named})
 		}
 	}
-	return nil
+	return limits, err
 }
 
 // membarrierRegistrations finds out by trying: the command that lists them came

@@ -17,8 +17,9 @@ var errJobStopped = errors.New("stopped by a signal")
 
 // thread is a thread that the calling thread traces.
 type thread struct {
-	tid int
-	dir procfs.Dir
+	tid  int
+	main bool
+	dir  procfs.Dir
 	// wchan is the kernel function that it slept in before it was stopped.
 	wchan string
 
@@ -55,17 +56,17 @@ func (t *thread) seize() error {
 	return nil
 }
 
-// wait returns the thread's next stop, or 0 with WNOHANG if there is none yet.
-func (t *thread) wait(flags int) (unix.WaitStatus, error) {
+// wait returns a tracee's next stop, or 0 with WNOHANG if there is none yet.
+func wait(tid, flags int) (int, unix.WaitStatus, error) {
 	for {
 		var status unix.WaitStatus
-		pid, err := unix.Wait4(t.tid, &status, flags|unix.WALL, nil)
+		pid, err := unix.Wait4(tid, &status, flags|unix.WALL, nil)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil, pid != 0 && (!status.Stopped() || event(status) == unix.PTRACE_EVENT_EXIT):
-			return 0, errExited
+			return 0, 0, errExited
 		default:
-			return status, nil
+			return pid, status, nil
 		}
 	}
 }
@@ -76,7 +77,7 @@ func event(status unix.WaitStatus) int { return int(status >> 16) }
 // polls.
 func (t *thread) awaitStop(ctx context.Context) error {
 	for polls := 0; ; polls++ {
-		status, err := t.wait(unix.WNOHANG)
+		_, status, err := wait(t.tid, unix.WNOHANG)
 		switch {
 		case err != nil:
 			return err
@@ -88,6 +89,8 @@ func (t *thread) awaitStop(ctx context.Context) error {
 			// A signal came first, and its stop used up the interrupt.
 			_ = t.ptrace(unix.PTRACE_INTERRUPT, 0, 0)
 			_ = t.ptrace(unix.PTRACE_CONT, 0, uintptr(status.StopSignal()))
+		case t.main && polls%128 == 127 && isDying(t.dir): // Its end is reported only after the others'.
+			return errExited
 		case ctx.Err() != nil && polls > 1000:
 			return ctx.Err()
 		case polls < 100:

@@ -46,8 +46,10 @@ func castShadow(c *caller) (*shadow, error) {
 
 	// The shadow must be sure to die with us before it is pointed at code that
 	// would lead it back into the program.
-	if _, err := s.wait(0); err != nil {
-		return s, err
+	if !c.cloneStopped {
+		if _, _, err := wait(s.tid, 0); err != nil {
+			return s, err
+		}
 	}
 	if err := s.ptrace(unix.PTRACE_SETOPTIONS, 0, s.options|unix.PTRACE_O_EXITKILL); err != nil {
 		return s, errExited

@@ -36,6 +36,16 @@ func (p *process) main() *thread { return p.threads[0] }
 
 func (p *process) refuse(what, cure string) error { return refuse(p.name, what, cure) }
 
+// isDying reports whether a process has been killed, or is exiting.
+func isDying(dir procfs.Dir) bool {
+	const flags, exiting, signaled = 9, 0x4, 0x400
+	stat, err := dir.Stat()
+	status := dir.Record("status")
+	killed := (status.Number("SigPnd", 16)|status.Number("ShdPnd", 16))&(1<<(unix.SIGKILL-1)) != 0
+	// A main thread that has ended alone leaves the others running.
+	return err != nil || killed || stat.Field[flags]&(exiting|signaled) != 0 && (stat.State != 'Z' || status.Number("Threads", 10) == 1)
+}
+
 // stop stops every thread of the parent.
 func stop(ctx context.Context, parent *Parent) (*process, error) {
 	return stopThreads(ctx, parent, func(dir procfs.Dir) ([]int, error) { return dir.Numbers("task") })
@@ -106,7 +116,7 @@ func (p *process) stopNew(ctx context.Context, tids []int) (bool, error) {
 	var fresh []*thread
 	for _, tid := range tids {
 		if !known[tid] {
-			t := &thread{tid: tid, dir: procfs.Dir(p.dir.Path("task/" + strconv.Itoa(tid)))}
+			t := &thread{tid: tid, main: tid == p.pid, dir: procfs.Dir(p.dir.Path("task/" + strconv.Itoa(tid)))}
 			t.noteWait()
 			fresh = append(fresh, t)
 		}

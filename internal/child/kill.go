@@ -4,7 +4,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/opencontainers/cgroups"
 	"golang.org/x/sys/unix"
 )
 
@@ -27,12 +26,4 @@ func WriteReason(dir int, reason string) {
 func Reason(root, id string) string {
 	b, _ := os.ReadFile(filepath.Join(root, id, ReasonFile))
 	return string(b)
-}
-
-// Thaw lets a paused child that has been sent SIGKILL die, which under cgroup
-// v1 it otherwise would not.
-func Thaw(root, id string) {
-	if record, _ := readRecord(filepath.Join(root, id)); record != nil && record.Cgroups["freezer"] != "" {
-		_ = cgroups.WriteFile(record.Cgroups["freezer"], "freezer.state", string(cgroups.Thawed)) // It may be gone.
-	}
 }

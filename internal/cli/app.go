@@ -14,6 +14,8 @@ import (
 
 	"github.com/moby/sys/userns"
 	"github.com/urfave/cli/v2"
+
+	"github.com/runm-project/runm/internal/ref"
 )
 
 func commands() []*cli.Command {
@@ -78,7 +80,7 @@ func Main(args []string) int {
 		ExitErrHandler: func(*cli.Context, error) {},
 	}
 	for _, command := range app.Commands {
-		hideHelpCommands(command)
+		tame(command)
 	}
 	cli.VersionPrinter = printVersion
 
@@ -101,11 +103,17 @@ type exitStatus int
 
 func (s exitStatus) Error() string { return "exit status " + strconv.Itoa(int(s)) }
 
-// hideHelpCommands frees the words "help" and "h" for use as ids.
-func hideHelpCommands(command *cli.Command) {
+// tame frees the words "help" and "h" for use as ids, and keeps the library
+// from printing a usage error itself.
+func tame(command *cli.Command) {
 	command.HideHelpCommand = true
+	command.OnUsageError = func(c *cli.Context, err error, _ bool) error {
+		fmt.Fprintf(c.App.Writer, "Incorrect Usage: %s\n\n", ref.RedactAll(err.Error()))
+		cli.HelpPrinter(c.App.Writer, cli.CommandHelpTemplate, c.Command)
+		return err
+	}
 	for _, sub := range command.Subcommands {
-		hideHelpCommands(sub)
+		tame(sub)
 	}
 }
 

@@ -7,6 +7,8 @@ import (
 
 	"github.com/sirupsen/logrus"
 	"github.com/urfave/cli/v2"
+
+	"github.com/runm-project/runm/internal/ref"
 )
 
 // setUpLog configures logrus, which libcontainer logs through too.
@@ -35,8 +37,10 @@ func setUpLog(c *cli.Context) error {
 // logError reports a command's failure in the log, where engines look for it,
 // and on stderr, where people do.
 func logError(err error) {
-	logrus.Error(err)
+	// A usage error quotes its argument, which may be a ref.
+	text := ref.RedactAll(err.Error())
+	logrus.Error(text)
 	if logrus.StandardLogger().Out != os.Stderr {
-		fmt.Fprintln(os.Stderr, err)
+		fmt.Fprintln(os.Stderr, text)
 	}
 }

@@ -29,6 +29,8 @@ type Policy struct {
 	Creds Creds
 	// KeepGroups is set where setgroups is denied, as in some user namespaces.
 	KeepGroups bool
+	// NamedLimits has a bit for each resource limit that the bundle sets.
+	NamedLimits uint32
 	// Filter is nil if the bundle has no seccomp profile.
 	Filter *Filter
 }

@@ -12,14 +12,18 @@ import (
 // Terms are a Policy whose seccomp profile is not compiled yet. Whoever builds
 // a container sends them to the daemon, which has the compiled ones.
 type Terms struct {
-	Creds      Creds
-	KeepGroups bool
-	Seccomp    *configs.Seccomp
+	Creds       Creds
+	KeepGroups  bool
+	NamedLimits uint32
+	Seccomp     *configs.Seccomp
 }
 
 // TermsOf returns the terms for the container whose stub has the given pid.
 func TermsOf(config *configs.Config, process *libcontainer.Process, pid int) Terms {
 	t := Terms{Creds: CredsOf(config, process), KeepGroups: config.RootlessEUID, Seccomp: config.Seccomp}
+	for _, l := range process.Rlimits {
+		t.NamedLimits |= 1 << l.Type
+	}
 	if config.Namespaces.Contains(configs.NEWUSER) {
 		// If this can't be read, setgroups is tried, and fails loudly.
 		setgroups, _ := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/setgroups")
@@ -34,5 +38,5 @@ func (c *Compiler) Policy(t Terms) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, Filter: filter}, nil
+	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, NamedLimits: t.NamedLimits, Filter: filter}, nil
 }

@@ -1,12 +1,9 @@
 package daemoncli
 
 import (
-	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 
-	"github.com/opencontainers/cgroups"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/host"
@@ -25,32 +22,8 @@ func detach() error {
 			unix.Close(fd)
 		}
 	}
-
-	hierarchies, err := host.Cgroups()
-	if err != nil {
-		return err
-	}
-	for _, h := range hierarchies {
-		if err := leave(h); err != nil {
-			return fmt.Errorf("leave the caller's cgroup: %w", err)
-		}
+	if err := host.LeaveCgroups(os.Getpid()); err != nil {
+		return fmt.Errorf("leave the caller's cgroup: %w", err)
 	}
 	return nil
-}
-
-// leave moves to the top of a hierarchy. Under cgroup v2, the top of a cgroup
-// namespace may hold no process, so there the daemon has a cgroup of its own.
-func leave(h host.Hierarchy) error {
-	if h.Own == h.Top {
-		return nil
-	}
-	err := cgroups.WriteCgroupProc(h.Top, os.Getpid())
-	if !errors.Is(err, unix.EBUSY) {
-		return err
-	}
-	own := filepath.Join(h.Top, "mitosisd")
-	if err := os.MkdirAll(own, 0o755); err != nil {
-		return err
-	}
-	return cgroups.WriteCgroupProc(own, os.Getpid())
 }

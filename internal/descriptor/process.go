@@ -2,6 +2,7 @@ package descriptor
 
 import (
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -18,7 +19,8 @@ type Process struct {
 	Cwd      string
 	Umask    *uint32 // nil if it is the bundle's
 	Dumpable bool
-	// Limits are the resource limits that the program changed.
+	// Limits are the resource limits, but for those that are still as its
+	// bundle named them.
 	Limits []Limit
 }
 
@@ -27,12 +29,23 @@ type Timer struct {
 	Remaining, Interval time.Duration
 }
 
+// Resources is the number of resource limits.
+const Resources = 16
+
 // Limit is a resource limit.
 type Limit struct {
 	Resource   int
 	Soft, Hard uint64
+	// Unnamed is set if the bundle left this limit open, so that it may not be
+	// the program's choice.
+	Unnamed bool `cbor:",omitempty"`
 }
 
 func (p *Process) validate() error {
+	for _, l := range p.Limits {
+		if l.Resource < 0 || l.Resource >= Resources {
+			return fmt.Errorf("there is no resource limit %d", l.Resource)
+		}
+	}
 	return errors.Join(validatePath(p.Cwd), validateThreads(p.Threads), p.Signals.validate())
 }

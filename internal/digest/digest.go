@@ -24,15 +24,26 @@ const (
 	settleTime = 50 * time.Millisecond
 )
 
-// version identifies the contents of a file. It leaves out the device, which
-// differs for each overlay on the same image; nobody can choose a ctime.
+// version identifies the contents of a file. A ctime in nanoseconds does that
+// whatever the device, which differs for each overlay on the same image. One in
+// whole seconds may come from an image builder, and be the same in many.
 type version struct {
+	device       uint64
+	filesystem   unix.Fsid
 	inode        uint64
 	size         int64
 	mtime, ctime unix.Timespec
 }
 
-func versionOf(st *unix.Stat_t) version { return version{st.Ino, st.Size, st.Mtim, st.Ctim} }
+func versionOf(fd int, st *unix.Stat_t) version {
+	v := version{inode: st.Ino, size: st.Size, mtime: st.Mtim, ctime: st.Ctim}
+	if st.Ctim.Nsec == 0 {
+		var fs unix.Statfs_t
+		_ = unix.Fstatfs(fd, &fs) // Without an id, the device must do.
+		v.device, v.filesystem = st.Dev, fs.Fsid
+	}
+	return v
+}
 
 // Cache remembers digests. The zero value is ready.
 type Cache struct {
@@ -49,7 +60,7 @@ type entry struct {
 // Of returns the digest of the regular file at fd, which may be O_PATH, and
 // whose status is st. Callers that ask for one file at once share the work.
 func (c *Cache) Of(fd int, st *unix.Stat_t) (descriptor.Digest, error) {
-	v := versionOf(st)
+	v := versionOf(fd, st)
 	c.mu.Lock()
 	e := c.entries[v]
 	if e == nil {
@@ -94,8 +105,9 @@ func hash(fd int, want version) (descriptor.Digest, error) {
 }
 
 // Has reports whether Of would not need to start reading the file.
-func (c *Cache) Has(st *unix.Stat_t) bool {
+func (c *Cache) Has(fd int, st *unix.Stat_t) bool {
+	v := versionOf(fd, st)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.entries[versionOf(st)] != nil
+	return c.entries[v] != nil
 }

@@ -1,11 +1,15 @@
 package host
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/opencontainers/cgroups"
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // CgroupRoot is where the cgroup hierarchies are mounted.
@@ -42,4 +46,37 @@ func Cgroups() ([]Hierarchy, error) {
 		all = append(all, Hierarchy{unified, filepath.Join(unified, own[""])})
 	}
 	return all, nil
+}
+
+// LeaveCgroups moves a process from the caller's cgroups to the top of each
+// hierarchy. Under cgroup v2 the top of a cgroup namespace may hold no process,
+// so there it goes to a cgroup named mitosisd.
+func LeaveCgroups(pid int) error {
+	hierarchies, err := Cgroups()
+	for _, h := range hierarchies {
+		if h.Own == h.Top {
+			continue
+		}
+		moveErr := cgroups.WriteCgroupProc(h.Top, pid)
+		if errors.Is(moveErr, unix.EBUSY) {
+			own := filepath.Join(h.Top, "mitosisd")
+			moveErr = errors.Join(os.MkdirAll(own, 0o755), cgroups.WriteCgroupProc(own, pid))
+		}
+		err = errors.Join(err, moveErr)
+	}
+	return err
+}
+
+// OpenFreezer opens the cgroup v1 freezer.state of a process, or returns nil.
+func OpenFreezer(pid int) *os.File {
+	if cgroups.IsCgroup2UnifiedMode() {
+		return nil
+	}
+	paths, _ := cgroups.ParseCgroupFile(procfs.Process(pid).Path("cgroup"))
+	path := filepath.Join(CgroupRoot, "freezer", paths["freezer"], "freezer.state")
+	fd, err := unix.Open(path, unix.O_WRONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil
+	}
+	return os.NewFile(uintptr(fd), path)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/host"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/stub"
 )
@@ -25,9 +26,10 @@ type liveChild struct {
 	blueprint *blueprint // nil unless the daemon built its container
 	memory    engine.Child
 
-	pidfd  *os.File
-	dir    *os.File // its state directory
-	exited chan struct{}
+	pidfd   *os.File
+	dir     *os.File // its state directory
+	freezer *os.File // nil under cgroup v2
+	exited  chan struct{}
 
 	mu sync.Mutex
 	// stub is nil once the child has been started, or has exited.
@@ -61,7 +63,7 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	if err := c.open(); err != nil {
 		return resume.Result{}, err
 	}
-	dismiss, err := n.warden.Guard(int(c.pidfd.Fd()), int(c.dir.Fd()))
+	dismiss, err := n.warden.Guard(int(c.pidfd.Fd()), int(c.dir.Fd()), int(c.freezer.Fd()))
 	if err != nil {
 		return resume.Result{}, err
 	}
@@ -113,7 +115,7 @@ func (c *liveChild) open() (err error) {
 	if err != nil {
 		return fmt.Errorf("find the stub (runm and its daemon must be in one pid namespace): %w", err)
 	}
-	c.pidfd = os.NewFile(uintptr(pidfd), "pidfd")
+	c.pidfd, c.freezer = os.NewFile(uintptr(pidfd), "pidfd"), host.OpenFreezer(c.stub.Pid)
 	if err := unix.PidfdSendSignal(int(c.stub.Pidfd.Fd()), 0, nil, 0); err != nil {
 		return stub.ErrDied
 	}
@@ -126,6 +128,7 @@ func (c *liveChild) close() {
 	}
 	c.pidfd.Close()
 	c.dir.Close()
+	c.freezer.Close()
 }
 
 func (c *liveChild) takeStub() *stub.Process {
@@ -156,7 +159,7 @@ func (c *liveChild) kill(reason error) {
 		withFD(c.dir, func(dir int) { child.WriteReason(dir, reason.Error()) })
 	}
 	withFD(c.pidfd, func(pidfd int) { _ = unix.PidfdSendSignal(pidfd, unix.SIGKILL, nil, 0) })
-	child.Thaw(c.Root, c.ID)
+	_, _ = c.freezer.WriteString("THAWED") // Under cgroup v1, a paused child would not die.
 }
 
 // withFD calls f unless the file is closed, and keeps it open meanwhile.

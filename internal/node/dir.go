@@ -25,7 +25,7 @@ func lockDir(ctx context.Context, dir string) (unlock func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, 20*time.Second, fmt.Errorf("the last daemon in %s is still ending its children; resume any that are paused", dir))
+	ctx, cancel := context.WithTimeoutCause(ctx, 20*time.Second, fmt.Errorf("the last daemon in %s is still ending its children", dir))
 	defer cancel()
 	for {
 		err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)

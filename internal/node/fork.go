@@ -52,6 +52,9 @@ func (n *node) fork(ctx context.Context, session *control.Session, r control.For
 	if b.blueprint == nil {
 		return control.None{}, errors.New("the seed is another node's, and its configuration stays there; give a bundle with --bundle")
 	}
+	if err := n.noteRoot(r.Root); err != nil {
+		return control.None{}, err
+	}
 	return control.None{}, b.raise(ctx)
 }
 
@@ -130,7 +133,7 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 		return nil, 0, err
 	}
 	const idLength = 12
-	r, err := b.blueprint.request(b.Root, "fork-"+strings.ToLower(rand.Text()[:idLength]))
+	r, err := b.blueprint.request(b.Root, broodPrefix+strings.ToLower(rand.Text()[:idLength]))
 	if err != nil {
 		return nil, 0, err
 	}

@@ -81,6 +81,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer n.warden.Close()
+	n.sweepRoots()
 	if n.pool, err = newPool(config); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/utils"
+	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/capture"
@@ -64,6 +65,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		Cgroups:   state.CgroupPaths,
 		Stdio:     state.ExternalDescriptors,
 		Creds:     confine.CredsOf(config, process),
+		Limits:    make(map[int]unix.Rlimit),
 		Umask:     0o022,
 		Seccomp:   config.Seccomp != nil,
 	}
@@ -71,7 +73,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		p.Umask = *config.Umask
 	}
 	for _, l := range process.Rlimits {
-		p.Limits = append(p.Limits, descriptor.Limit{Resource: l.Type, Soft: l.Soft, Hard: l.Hard})
+		p.Limits[l.Type] = unix.Rlimit{Cur: l.Soft, Max: l.Hard}
 	}
 
 	if c != nil {

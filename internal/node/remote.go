@@ -82,6 +82,11 @@ func (s *seed) askOrigin(status transport.Status, err error) error {
 	return err
 }
 
+type failure struct {
+	at  time.Time
+	err error
+}
+
 // remoteLayer is the source of a copy's layer.
 type remoteLayer struct {
 	seed  *seed
@@ -89,12 +94,20 @@ type remoteLayer struct {
 }
 
 func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {
+	// Those who waited behind a read that gave up must not each wait as long.
+	if last := l.seed.gaveUp.Load(); last != nil && time.Since(last.at) < time.Second {
+		return last.err
+	}
 	for deadline := time.Now().Add(patience); ; {
 		err := l.seed.origin.ReadPages(ctx, l.layer, pages, buf)
 		if err == nil {
 			l.seed.fetched.Add(pages.Len())
 		}
-		if !errors.Is(err, transport.ErrUnreachable) || time.Now().After(deadline) {
+		if !errors.Is(err, transport.ErrUnreachable) {
+			return err
+		}
+		if time.Now().After(deadline) {
+			l.seed.gaveUp.Store(&failure{time.Now(), err})
 			return err
 		}
 		select {

@@ -35,7 +35,8 @@ type seed struct {
 	// Of a copy.
 	origin  transport.Seed
 	fetched atomic.Uint64
-	leasing sync.Mutex // orders the calls that take and give up the lease
+	gaveUp  atomic.Pointer[failure] // the last read that ran out of patience
+	leasing sync.Mutex              // orders the calls that take and give up the lease
 
 	// cleanups free its resources, last first.
 	cleanups []func()

@@ -160,3 +160,23 @@ func (d Dir) Stat() (*Stat, error) {
 	}
 	return s, nil
 }
+
+// Limits returns the resource limits, by their numbers. Unlike prlimit, this
+// needs no CAP_SYS_RESOURCE for a process of another user.
+func (d Dir) Limits() ([]unix.Rlimit, error) {
+	b, err := d.Read("limits")
+	if err != nil {
+		return nil, err
+	}
+	const nameWidth = 26
+	_, table, _ := strings.Cut(strings.ReplaceAll(string(b), "unlimited", "18446744073709551615"), "\n")
+	var limits []unix.Rlimit
+	for line := range strings.Lines(table) {
+		var l unix.Rlimit
+		if _, err := fmt.Sscan(line[min(len(line), nameWidth):], &l.Cur, &l.Max); err != nil {
+			return nil, fmt.Errorf("%s: line %q: %w", d.Path("limits"), line, err)
+		}
+		limits = append(limits, l)
+	}
+	return limits, nil
+}

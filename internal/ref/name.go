@@ -3,7 +3,9 @@ package ref
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
+	"sync"
 )
 
 const (
@@ -74,4 +76,14 @@ func maskHex(s string, n int) string {
 		s = s[run:]
 	}
 	return out.String()
+}
+
+var keyInText = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`(runm\d+:[^\s/]*)/[0-9a-fA-F]+`) })
+
+// RedactAll takes the key out of every ref in a text.
+func RedactAll(text string) string {
+	if !strings.Contains(text, "runm") {
+		return text
+	}
+	return keyInText().ReplaceAllString(text, "$1")
 }

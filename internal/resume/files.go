@@ -54,6 +54,9 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
 	for i, f := range d.Files {
 		switch f.Kind {
 		case descriptor.Stdio:
+			if f.Flags&unix.O_NONBLOCK != 0 {
+				p.Call("make stdio non-blocking", unix.SYS_IOCTL, stdio[f.Index], fionbio, p.Words(1))
+			}
 			t.assign(i, stdio[f.Index])
 		case descriptor.Named:
 			t.planNamed(i, f)
@@ -68,6 +71,8 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
 		}
 	}
 }
+
+const fionbio = 0x5421
 
 const tooHigh = " (is the bundle's RLIMIT_NOFILE lower than the parent's?)"
 

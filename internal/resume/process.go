@@ -1,7 +1,6 @@
 package resume
 
 import (
-	"fmt"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -10,20 +9,16 @@ import (
 	"github.com/runm-project/runm/internal/stub"
 )
 
-// applyLimits repeats the program's changes to its limits, within its bundle's.
-func applyLimits(pid int, limits []descriptor.Limit) error {
-	for _, l := range limits {
-		var bundle unix.Rlimit
-		err := unix.Prlimit(pid, l.Resource, nil, &bundle)
-		if err == nil {
-			hard := min(l.Hard, bundle.Max)
-			err = unix.Prlimit(pid, l.Resource, &unix.Rlimit{Cur: min(l.Soft, hard), Max: hard}, nil)
-		}
-		if err != nil {
-			return fmt.Errorf("set resource limit %d: %w", l.Resource, err)
+// planLimits gives the child the parent's limits, under its own hard ones. A
+// limit that the child's bundle names yields only to the program's own change.
+func planLimits(p *stub.Program, parents []descriptor.Limit, own []unix.Rlimit, named uint32) {
+	for _, l := range parents {
+		hard := min(l.Hard, own[l.Resource].Max)
+		want := unix.Rlimit{Cur: min(l.Soft, hard), Max: hard}
+		if want != own[l.Resource] && (!l.Unnamed || named&(1<<l.Resource) == 0) {
+			p.Call("set a resource limit", unix.SYS_SETRLIMIT, l.Resource, p.Words(want.Cur, want.Max))
 		}
 	}
-	return nil
 }
 
 func planDirectory(p *stub.Program, process *descriptor.Process) {

@@ -82,11 +82,9 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		return Result{}, fmt.Errorf("fetch the seed's memory: %w", err)
 	}
 	process := &d.Processes[0]
-	if err := applyLimits(s.Pid, process.Limits); err != nil {
-		return Result{}, err
-	}
 
 	p := s.Program()
+	planLimits(p, process.Limits, found.limits, r.Policy.NamedLimits)
 	planContents(p, process.Memory.Mappings, copied, r.Memory.Store().File())
 	planClocks(p, found.clockOffsets)
 	planSignalActions(p, &process.Signals)

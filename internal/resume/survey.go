@@ -12,6 +12,7 @@ import (
 	"github.com/runm-project/runm/internal/digest"
 	"github.com/runm-project/runm/internal/host"
 	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/stub"
 )
 
 // findings are what the plans need to know of the container around the stub.
@@ -21,6 +22,7 @@ type findings struct {
 	// clockOffsets is nil unless the child needs a time namespace.
 	clockOffsets *host.Clocks
 	stubCaps     [2]unix.CapUserData
+	limits       []unix.Rlimit
 }
 
 func survey(r Request) (*findings, error) {
@@ -37,6 +39,9 @@ func survey(r Request) (*findings, error) {
 	f := &findings{sameFile: findMappedFiles(root, r.Descriptor.MappedFiles, r.Digests)}
 	if f.clockOffsets, err = clockOffsets(process, r.Descriptor.Host); err != nil {
 		return nil, err
+	}
+	if f.limits, err = process.Limits(); err != nil || len(f.limits) < descriptor.Resources {
+		return nil, errors.Join(err, stub.ErrDied)
 	}
 	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(r.Stub.Pid)}
 	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
@@ -88,7 +93,7 @@ func findMappedFiles(root int, files []descriptor.MappedFile, digests *digest.Ca
 			same[i] = err == nil && sum == f.Digest
 			return nil
 		}
-		if digests.Has(&st) {
+		if digests.Has(fd, &st) {
 			_ = compare()
 		} else {
 			hashers.Go(compare)

@@ -55,6 +55,7 @@ static void watch(const struct warden *w)
 			continue;
 		put(ward->dirfd, w->file, O_CREAT | O_EXCL, w->reason);
 		syscall(SYS_pidfd_send_signal, ward->pidfd, SIGKILL, NULL, 0);
+		(void)!write(ward->freezer, "THAWED", 6);
 	}
 	/* An init ends only after every other process of its namespace. */
 	for (ward = w->wards; ward < end; ward++) {

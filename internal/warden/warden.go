@@ -1,5 +1,5 @@
 // Package warden kills a daemon's children if the daemon dies, before they can
-// read a page that nobody serves. It imports nothing of runm's.
+// read a page that nobody serves. It imports only host.
 //
 // The warden is a small process that shares the daemon's descriptor table. So
 // every userfaultfd outlives the daemon, even one that it had only just read
@@ -23,6 +23,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/host"
 )
 
 // MaxChildren is how many children one warden can have in its care.
@@ -78,6 +80,9 @@ func (w *Warden) spawn() error {
 		return fmt.Errorf("start the warden: %w", err)
 	}
 	w.pid = int(pid)
+	// A kill of the daemon's whole cgroup must miss it too. Where it can't
+	// leave, it is still of use.
+	_ = host.LeaveCgroups(w.pid)
 	return nil
 }
 
@@ -107,9 +112,10 @@ func (w *Warden) supervise() {
 	}
 }
 
-// Guard puts a child into the warden's care. Both descriptors must stay open
-// until dismiss has been called.
-func (w *Warden) Guard(pidfd, dirfd int) (dismiss func(), err error) {
+// Guard puts a child into the warden's care. The descriptors must stay open
+// until dismiss has been called. Under cgroup v1 a paused child dies only once
+// its freezer.state is thawed; freezer is that file, or -1.
+func (w *Warden) Guard(pidfd, dirfd, freezer int) (dismiss func(), err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	slot := w.used
@@ -124,7 +130,7 @@ func (w *Warden) Guard(pidfd, dirfd int) (dismiss func(), err error) {
 		w.used++
 	}
 
-	w.wards[slot].dirfd = C.int(dirfd)
+	w.wards[slot].dirfd, w.wards[slot].freezer = C.int(dirfd), C.int(freezer)
 	inUse := (*int32)(unsafe.Pointer(&w.wards[slot].pidfd))
 	atomic.StoreInt32(inUse, int32(pidfd))
 	return func() {

@@ -7,6 +7,7 @@
 struct ward {
 	int pidfd;
 	int dirfd;
+	int freezer;	/* its cgroup v1 freezer.state, or -1 */
 };
 
 struct warden {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/testbed"
 	"github.com/runm-project/runm/libmitosis"
 )
 
@@ -143,4 +145,16 @@ func TestLibmitosis(t *testing.T) {
 			t.Errorf("got %v, want %v", err, want)
 		}
 	}
+}
+
+func TestExampleMapsRequestsOverChildren(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py"))
+	parent.Answers("(x := 40)", "40")
+	example := filepath.Join(appDir(testbed.Scratch()), "map")
+	got, err := node.Output(exec.Command(example, "-node", node.Dir, "-root", node.Root, parent.ID, "(x := x + 1)", "x + 2"))
+	if want := "(x := x + 1): 41\nx + 2: 42"; err != nil || got != want {
+		t.Errorf("got %q, %v; want %q", got, err, want)
+	}
+	node.AwaitNoSeeds()
 }

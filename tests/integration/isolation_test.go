@@ -98,11 +98,13 @@ func TestThreadThatDroppedRootStaysDropped(t *testing.T) {
 	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
 	parent := node.Warm(b)
 	parent.Ask("os.setgroups([7]), os.setresuid(33, 33, 33), resource.setrlimit(resource.RLIMIT_NOFILE, (100, 200))")
+	parent.Ask("resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)), os.set_blocking(2, False)")
 	ref := node.Prepare(parent.ID)
 
 	child := node.Fork(ref, b)
 	child.Answers(who, "((33, 33, 33), [7], [''])")
 	child.Answers("resource.getrlimit(resource.RLIMIT_NOFILE)", "(100, 200)")
+	child.Answers("resource.getrlimit(resource.RLIMIT_FSIZE), os.get_blocking(2)", "((4096, 4096), False)")
 	// This bundle's process could not have become that user.
 	node.Fork(ref, pythonBundle(t, "holder.py").Edit(asNobody, withCaps())).Answers(who, "((65534, 65534, 65534), [5, 20], [''])")
 }
@@ -111,7 +113,7 @@ func TestChildCannotReachTheStore(t *testing.T) {
 	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
 	child := node.Fork(node.Prepare(node.Warm(b).ID), b)
 	child.Answers(`sorted(os.listdir("/proc/self/fd"))`, "['0', '1', '2', '3']")
-	child.Answers(`bool(stores := [l.split()[0].lstrip("0").replace("-00", "-") for l in open("/proc/self/maps") if "runm-store" in l])`, "True")
+	child.Answers(`bool(stores := ["-".join(a.lstrip("0") for a in l.split()[0].split("-")) for l in open("/proc/self/maps") if "runm-store" in l])`, "True")
 	child.Answers(`{(libc.open(b"/proc/self/map_files/" + s.encode(), os.O_RDONLY), ctypes.get_errno()) for s in stores}`, "{(-1, 1)}")
 }
 

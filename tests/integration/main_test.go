@@ -5,7 +5,7 @@
 // The environment may hold:
 //
 //	RUNM_BIN            a directory with runm and mitosisd, instead of building them
-//	RUNM_TEST_PROGRAMS  a directory with testdata/*.c compiled, instead of compiling them
+//	RUNM_TEST_PROGRAMS  a directory with testdata/*.c and examples/map compiled, instead of compiling them
 //	RUNM_TEST_SLOWDOWN  a factor for every deadline
 package integration
 
@@ -69,7 +69,7 @@ func installPrograms(dir string) error {
 			return err
 		}
 	}
-	return nil
+	return runTool("go", "build", "-buildvcs=false", "-o", dir+"/", "../../examples/map")
 }
 
 func runTool(name string, args ...string) error {

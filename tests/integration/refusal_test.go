@@ -61,10 +61,21 @@ func TestBadRefsFailAndLeaveNothing(t *testing.T) {
 	target.Runm("run", "--bundle", b.Dir, "--fork-from", ref, "--fork-mode", "soon", newID()).Fails("lazy or eager")
 	target.Runm("fork", "--count", "0", ref).Fails("1 or more")
 	target.Runm("fork", ref).Fails("--bundle")
+	for _, args := range [][]string{{ref}, {"seed", ref}, {"fork", "--count", ref}, {"state", ref}} {
+		if r := target.Runm(args...); r.Code == 0 || strings.Contains(r.Stdout+r.Stderr, ref[keyAt:]) {
+			t.Errorf("a misplaced ref gave %d: %s%s", r.Code, r.Stdout, r.Stderr)
+		}
+	}
 	nothingLeft()
 
 	target.Fork(" "+ref+"\n", b).Do("check 1")
 	parent.Do("check 1")
+
+	annotated := target.Run(heapBundle(t, 1).Edit(func(s *specs.Spec) { s.Annotations = map[string]string{"fork-from": ref} }))
+	annotated.Do("check 1")
+	if shown := target.State(annotated.ID).Annotations["fork-from"]; shown != ref[:keyAt-1] {
+		t.Errorf("the state shows the annotation %q", shown)
+	}
 }
 
 func TestOnlyARunningContainerCanBePrepared(t *testing.T) {

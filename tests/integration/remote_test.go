@@ -162,24 +162,15 @@ func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
 	node := newBareNode(t)
 	_, data := volume(t, map[string]string{"digits": "0123456789", "log": ""})
 	parent := node.Warm(newBundle(t, "/app/threads").LikeDocker().Edit(data))
-	status := fmt.Sprintf("/proc/%d/status", node.State(parent.ID).Pid)
+	pid := node.State(parent.ID).Pid
 
 	// Kill it later and later after the parent is seen to be traced.
 	var midway int
-	for round := range 30 {
+	for round := range rounds(30) {
 		node.StartDaemon()
 		daemon := node.DaemonPid()
 		prepare := node.Start("checkpoint", "--remote-prepare", parent.ID)
-		done := make(chan int, 1)
-		go func() { code, _ := prepare.Process.Wait(); done <- code }()
-		for seen := 0; seen <= round*3 && len(done) == 0; {
-			if seen > 0 || !strings.Contains(readFile(t, status), "TracerPid:\t0\n") {
-				readFile(t, status)
-				seen++
-			}
-		}
-		must(t, unix.Kill(daemon, unix.SIGKILL))
-		if <-done != 0 {
+		if killDuring(t, prepare, pid, daemon, round*3) != 0 {
 			midway++
 		}
 		node.AwaitNoDaemon()
@@ -189,4 +180,84 @@ func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
 		t.Fatal("no kill came during a prepare")
 	}
 	parent.Do("threads", "signals", "files")
+}
+
+func TestChildrenWaitingForOnePageGiveUpTogether(t *testing.T) {
+	origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+	ref := origin.Prepare(origin.Warm(b).ID)
+	// One after another, they would outlast any test's patience.
+	var children []*container
+	for range 8 {
+		child := target.Fork(ref, b)
+		child.Do("check 1 0 1")
+		children = append(children, child)
+	}
+	origin.KillDaemon()
+	for _, child := range children {
+		child.Send("check 1 4000 1")
+	}
+	eventually(t, func() error {
+		if left := target.Runm("list", "-q").OK(); left != "" {
+			return fmt.Errorf("still waiting: %s", left)
+		}
+		return nil
+	})
+}
+
+func TestNextDaemonFindsNothingOfADeadOnesChildren(t *testing.T) {
+	node := newNode(t)
+	ref := afterEOF(node, pythonBundle(t, "holder.py"), `(print("up"), time.sleep(1000))`)
+	node.AwaitDrained(ref)
+	before := node.Runm("list", "-q").OK()
+	fork := node.Start("fork", "--count", "2", ref)
+	for seen := ""; strings.Count(seen, "up") < 2; {
+		seen += fork.ReadLine()
+	}
+	ids := strings.Fields(node.Runm("list", "-q").OK())
+	eventually(t, func() error { _, err := node.Node.Runm("pause", ids[len(ids)-1]); return err })
+
+	node.KillDaemon()
+	fork.ExpectExit(1)
+	node.StartDaemon()
+	if after := node.Runm("list", "-q").OK(); after != before {
+		t.Errorf("the containers are %q, want %q", after, before)
+	}
+}
+
+func TestParentKilledDuringItsPrepareHangsNothing(t *testing.T) {
+	node := newNode(t)
+	_, data := volume(t, map[string]string{"digits": "0123456789", "log": ""})
+	nothingLeft := snapshot(t, node)
+	for round := range rounds(20) {
+		parent := node.Warm(newBundle(t, "/app/threads").Edit(data))
+		pid := node.State(parent.ID).Pid
+		prepare := node.Start("checkpoint", "--remote-prepare", parent.ID)
+		if killDuring(t, prepare, pid, pid, round*5) != 0 && !strings.Contains(prepare.Stderr(), "has exited") {
+			t.Errorf("the prepare said %s", prepare.Stderr())
+		}
+		parent.ExpectExit(137)
+	}
+	nothingLeft()
+}
+
+// killDuring kills victim once parent is seen to be traced, after as many
+// further looks as delay says. It returns the prepare's exit code.
+func killDuring(t *testing.T, prepare *process, parent, victim, delay int) int {
+	done := make(chan int, 1)
+	go func() { code, _ := prepare.Process.Wait(); done <- code }()
+	for seen := 0; seen <= delay && len(done) == 0; {
+		if status := readFile(t, fmt.Sprintf("/proc/%d/status", parent)); seen > 0 || !strings.Contains(status, "TracerPid:\t0\n") {
+			seen++
+		}
+	}
+	must(t, unix.Kill(victim, unix.SIGKILL))
+	return <-done
+}
+
+// rounds is fewer under emulation.
+func rounds(n int) int {
+	if testing.Short() {
+		return n / 5
+	}
+	return n
 }
