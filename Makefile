@@ -16,7 +16,8 @@ TESTFLAGS ?=
 BENCHFLAGS ?=
 GUEST_SLOWDOWN ?= 5
 
-tags := -tags seccomp
+# The second tag spares each start of runm a Markdown library's set-up.
+tags := -tags seccomp,urfave_cli_no_docs
 cache := $(CURDIR)/.cache
 kernel := $(cache)/kernel
 guest := $(cache)/guest

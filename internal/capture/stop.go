@@ -58,9 +58,8 @@ func stopMain(ctx context.Context, parent *Parent) (*process, error) {
 
 func stopThreads(ctx context.Context, parent *Parent, list func(procfs.Dir) ([]int, error)) (_ *process, retErr error) {
 	p := &process{pid: parent.Pid, dir: procfs.Process(parent.Pid)}
-	const startTime = 22
 	stat, err := p.dir.Stat()
-	if err != nil || stat.Field[startTime] != parent.StartTime {
+	if err != nil || stat.StartTime() != parent.StartTime {
 		return nil, errExited
 	}
 	p.name = stat.Name

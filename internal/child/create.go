@@ -3,7 +3,7 @@
 //
 // A child gets exactly the isolation that a cold start of its bundle gets. What
 // makes the stub a seed's program is the caller's business. Of runm, the package
-// imports only lean, confine, stub, osthread and leanpool.
+// imports only lean, confine, procfs, stub, osthread and leanpool.
 //
 // A program that calls Create must hand its "init" command to libcontainer. If it
 // lives long, it must also call runtime.LockOSThread in an init function: else
@@ -152,6 +152,7 @@ func (r *Request) pick(dir string) (func(context.Context) (*built, error), error
 // finish resumes the stub, and only then saves the state: no exec can enter the
 // container while its init is privileged.
 func (r *Request) finish(dir string, b *built) error {
+	go warmEncoders()
 	resumed, err := r.Resume(b.stub)
 	if err != nil {
 		return err

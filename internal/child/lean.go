@@ -11,11 +11,11 @@ import (
 	"github.com/opencontainers/cgroups/manager"
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
-	"github.com/opencontainers/runc/libcontainer/system"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/lean"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 func (r *Request) leanWay() (func(context.Context) (*built, error), error) {
@@ -61,7 +61,7 @@ func (r *Request) claimCgroup() (_ cgroups.Manager, pooled bool, _ error) {
 		return m, true, err
 	}
 
-	m, err := manager.New(config)
+	m, err := newManager(config)
 	if err != nil {
 		return nil, false, err
 	}
@@ -85,12 +85,12 @@ func (r *Request) claimCgroup() (_ cgroups.Manager, pooled bool, _ error) {
 
 // leanState returns what libcontainer would know of the container, had it built it.
 func leanState(c *lean.Container, pid int) (*libcontainer.State, error) {
-	stat, err := system.Stat(pid)
+	stat, err := procfs.Process(pid).Stat()
 	if err != nil {
 		return nil, err
 	}
 	state := &libcontainer.State{
-		BaseState:           libcontainer.BaseState{ID: c.State.ID, InitProcessPid: pid, InitProcessStartTime: stat.StartTime},
+		BaseState:           libcontainer.BaseState{ID: c.State.ID, InitProcessPid: pid, InitProcessStartTime: stat.StartTime()},
 		CgroupPaths:         c.Cgroup.GetPaths(),
 		NamespacePaths:      make(map[configs.NamespaceType]string),
 		ExternalDescriptors: []string{os.DevNull, os.DevNull, os.DevNull},

@@ -8,14 +8,16 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
-	"github.com/opencontainers/runc/libcontainer/system"
 	"github.com/opencontainers/runc/libcontainer/utils"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // The files of a state directory.
@@ -84,8 +86,8 @@ func readRecord(dir string) (*fullRecord, error) {
 
 // alive reports whether the child's init has yet to exit.
 func (r *fullRecord) alive() bool {
-	stat, err := system.Stat(r.Pid)
-	return err == nil && stat.StartTime == r.StartTime && stat.State != system.Zombie && stat.State != system.Dead
+	stat, err := procfs.Process(r.Pid).Stat()
+	return err == nil && stat.StartTime() == r.StartTime && stat.State != 'Z' && stat.State != 'X'
 }
 
 // stateDir takes the ids that libcontainer takes.
@@ -145,6 +147,13 @@ func (r *Request) save(dir string, b *built, resumed Resumed) error {
 	}
 	return writeJSON(filepath.Join(dir, stateFile), state)
 }
+
+// warmEncoders has encoding/json study the types that save writes. In a new
+// process that takes a millisecond, which can pass while the daemon works.
+var warmEncoders = sync.OnceFunc(func() {
+	_, _ = json.Marshal(new(libcontainer.State))
+	_, _ = json.Marshal(new(fullRecord))
+})
 
 // writeJSON makes a file appear whole.
 func writeJSON(path string, v any) error {

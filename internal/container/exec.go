@@ -28,10 +28,12 @@ type ExecOptions struct {
 
 // Exec starts a process in a container. Unless it is detached, Exec waits for
 // it and returns its exit status.
-func Exec(opts ExecOptions) (int, error) {
+func Exec(opts ExecOptions) (_ int, err error) {
 	var signals *signals
 	if !opts.Detach {
-		signals = catchSignals()
+		if signals, err = catchSignals(); err != nil {
+			return 0, err
+		}
 	}
 	c, status, err := loadWithStatus(opts.Root, opts.ID)
 	switch {
@@ -58,9 +60,6 @@ func Exec(opts ExecOptions) (int, error) {
 	defer stdio.close()
 	process.SubCgroupPaths = opts.SubCgroups
 
-	if !opts.Detach {
-		signals.awaitCaught()
-	}
 	if err := c.Run(process); err != nil {
 		return 0, err
 	}

@@ -48,7 +48,9 @@ func Create(opts Options) error {
 func Run(opts Options) (status int, err error) {
 	var signals *signals
 	if !opts.Detach {
-		signals = catchSignals()
+		if signals, err = catchSignals(); err != nil {
+			return 0, err
+		}
 		if !opts.NoSubreaper {
 			if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
 				logrus.Warnf("become a subreaper: %v", err)
@@ -60,7 +62,7 @@ func Run(opts Options) (status int, err error) {
 		return 0, err
 	}
 	defer l.stdio.close()
-	if err := l.start(signals); err != nil {
+	if err := l.start(); err != nil {
 		l.abort()
 		return 0, err
 	}
@@ -133,13 +135,10 @@ func create(opts Options) (_ *launch, err error) {
 	return l, nil
 }
 
-func (l *launch) start(signals *signals) error {
+func (l *launch) start() error {
 	ready, err := listenForReady(l.Root, l.ID)
 	if err != nil {
 		return err
-	}
-	if !l.Detach {
-		signals.awaitCaught()
 	}
 	if err = l.launcher.Start(l.Root, l.ID); err == nil {
 		err = writePidFile(l.PidFile, l.pid)

@@ -1,5 +1,8 @@
 package container
 
+// void runm_catch_signals(int fd);
+import "C"
+
 import (
 	"errors"
 	"fmt"
@@ -14,25 +17,18 @@ import (
 // signals holds the signals that we get, until there is a foreground process to
 // pass them to.
 type signals struct {
-	received chan os.Signal
-	caught   chan struct{}
+	received *os.File // A byte for each.
 }
 
-// catchSignals works in the background, because Go takes a round trip between
-// two threads for each signal that it starts to catch.
-func catchSignals() *signals {
-	s := &signals{received: make(chan os.Signal, 512), caught: make(chan struct{})}
-	go func() {
-		signal.Notify(s.received, unix.SIGCHLD, unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGPIPE)
-		close(s.caught)
-		signal.Notify(s.received)
-	}()
-	return s
-}
-
-// awaitCaught returns once no usual signal can end us and orphan the process.
-func (s *signals) awaitCaught() {
-	<-s.caught
+func catchSignals() (*signals, error) {
+	var pipe [2]int
+	if err := unix.Pipe2(pipe[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
+		return nil, os.NewSyscallError("pipe2", err)
+	}
+	// Go would end the program after a write to a closed stdout.
+	signal.Ignore(unix.SIGPIPE)
+	C.runm_catch_signals(C.int(pipe[1]))
+	return &signals{received: os.NewFile(uintptr(pipe[0]), "signals")}, nil
 }
 
 // forwardUntilExit passes signals to our child pid until it exits, and returns
@@ -43,9 +39,12 @@ func (s *signals) forwardUntilExit(pid int, stdio *stdio) (int, error) {
 		if status, exited, err := reap(pid); exited || err != nil {
 			return status, err
 		}
-		switch sig := (<-s.received).(unix.Signal); sig {
+		var number [1]byte
+		if _, err := s.received.Read(number[:]); err != nil {
+			return 0, err
+		}
+		switch sig := unix.Signal(number[0]); sig {
 		case unix.SIGCHLD:
-		case unix.SIGURG: // Go's scheduler sends it to preempt.
 		case unix.SIGWINCH:
 			if stdio.terminal != nil {
 				stdio.terminal.resize()

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime/debug"
 
 	"golang.org/x/sys/unix"
 
@@ -55,6 +56,10 @@ func run(config daemon.Config, detached bool) error {
 		if err := detach(); err != nil {
 			return err
 		}
+	}
+	// Its heap is small and each fork leaves garbage, so collect less often.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(400)
 	}
 	// A terminal or a log pipe that goes away must not take the children along.
 	signal.Notify(make(chan os.Signal, 1), unix.SIGHUP, unix.SIGPIPE)

@@ -66,10 +66,16 @@ func (b *builder) awaitCgroup() error {
 // it there later would take the kernel's global threadgroup lock, and so wait
 // for an RCU grace period.
 func (b *builder) bornInCgroup(attr *syscall.SysProcAttr) (err error) {
-	if err := b.cgroupMade(); err != nil {
-		return err
+	dir := b.cgroupPaths[""]
+	switch {
+	case dir == "":
+		return nil
+	case cgroups.IsCgroup2UnifiedMode():
+		err = b.cgroupMade()
+	case !b.CgroupExists: // The stub need not wait for the v1 directories.
+		err = os.MkdirAll(dir, 0o755)
 	}
-	if dir := b.cgroupPaths[""]; dir != "" {
+	if err == nil {
 		attr.UseCgroupFD = true
 		attr.CgroupFD, err = b.open(dir, unix.O_PATH|unix.O_DIRECTORY)
 	}

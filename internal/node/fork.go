@@ -61,10 +61,11 @@ func (n *node) fork(ctx context.Context, session *control.Session, r control.For
 // raise runs all the children. The next ones are built while the last ones run.
 // After a failure no more start, and those that run are left to finish.
 func (b *brood) raise(ctx context.Context) error {
-	builders, parallel := runtime.GOMAXPROCS(0), min(cmp.Or(b.Parallel, b.Count), b.Count)
+	// A builder spends much of its time waiting for the kernel.
+	builders, parallel := 2*runtime.GOMAXPROCS(0), min(cmp.Or(b.Parallel, b.Count), b.Count)
 	b.building = make(chan struct{}, builders)
 	b.running = make(chan struct{}, parallel)
-	b.existing = make(chan struct{}, parallel+2*builders)
+	b.existing = make(chan struct{}, parallel+builders+2)
 
 	starting, halt := context.WithCancelCause(ctx)
 	defer halt(nil)

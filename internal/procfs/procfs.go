@@ -141,6 +141,9 @@ type Stat struct {
 	Field [53]uint64
 }
 
+// StartTime tells a process from a later one with its pid.
+func (s *Stat) StartTime() uint64 { return s.Field[22] }
+
 // Stat reads the stat file.
 func (d Dir) Stat() (*Stat, error) {
 	b, err := d.Read("stat")

@@ -1,0 +1,36 @@
+package child
+
+import (
+	"path/filepath"
+
+	"github.com/opencontainers/cgroups"
+	"github.com/opencontainers/cgroups/manager"
+	"golang.org/x/sys/unix"
+)
+
+// newManager is manager.New. For a cgroup v1 that has only a name, that reads
+// /proc/self/cgroup and the mount table's entries again for each controller,
+// which takes a tenth of a fork.
+func newManager(config *cgroups.Cgroup) (cgroups.Manager, error) {
+	if cgroups.IsCgroup2UnifiedMode() || config.Systemd || config.Path != "" || config.Parent != "" {
+		return manager.New(config)
+	}
+	tops, err := manager.New(&cgroups.Cgroup{Path: "/", Resources: config.Resources})
+	if err != nil {
+		return nil, err
+	}
+	own, err := cgroups.ParseCgroupFile("/proc/self/cgroup")
+	if err != nil {
+		return nil, err
+	}
+	paths := tops.GetPaths()
+	for controller, top := range paths {
+		dir, known := own[controller]
+		// The mount may show only a part of the hierarchy.
+		if dir = filepath.Join(top, dir); !known || unix.Access(dir, unix.F_OK) != nil {
+			return manager.New(config)
+		}
+		paths[controller] = filepath.Join(dir, config.Name)
+	}
+	return manager.NewWithPaths(config, paths)
+}
