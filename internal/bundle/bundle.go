@@ -32,7 +32,7 @@ func Load(dir string) (*specs.Spec, error) {
 	if err != nil {
 		return nil, err
 	}
-	var spec *specs.Spec
+	var spec *linuxSpec
 	if err := Decode(data, &spec); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -42,7 +42,18 @@ func Load(dir string) (*specs.Spec, error) {
 	if err := ValidateProcess(spec.Process); err != nil {
 		return nil, err
 	}
-	return spec, nil
+	return &spec.Spec, nil
+}
+
+// linuxSpec hides the sections for other platforms, which libcontainer ignores.
+// Otherwise encoding/json would study all their types in every run.
+type linuxSpec struct {
+	specs.Spec
+	Solaris json.RawMessage `json:"solaris,omitempty"`
+	Windows json.RawMessage `json:"windows,omitempty"`
+	VM      json.RawMessage `json:"vm,omitempty"`
+	ZOS     json.RawMessage `json:"zos,omitempty"`
+	FreeBSD json.RawMessage `json:"freebsd,omitempty"`
 }
 
 // Decode parses the JSON value at the start of data into v. It takes a

@@ -12,7 +12,7 @@ import (
 // Remember keeps the configuration that a container was made from in its state
 // directory, since its bundle may be edited or removed while it runs.
 func Remember(stateDir string, spec *specs.Spec) error {
-	data, err := json.Marshal(spec)
+	data, err := json.Marshal(linuxSpec{Spec: *spec})
 	if err != nil {
 		return err
 	}

@@ -56,6 +56,13 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	if opts.Attachment, err = attachment(c); err != nil {
 		return opts, err
 	}
+	eager, err := isEager(c)
+	if err != nil {
+		return opts, err
+	}
+	if c.IsSet("fork-from") {
+		opts.Fork = container.OpenSeed(c.String("node"), seedOf(c, c.String("fork-from")), eager)
+	}
 	if dir := c.String("bundle"); dir != "" {
 		if err := os.Chdir(dir); err != nil {
 			return opts, err
@@ -67,27 +74,14 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	if opts.Bundle, err = os.Getwd(); err != nil {
 		return opts, err
 	}
-	if opts.Fork, err = forkFrom(c, opts.Spec.Annotations); err != nil {
-		return opts, err
+	if word, ok := opts.Spec.Annotations["fork-from"]; ok && opts.Fork == nil {
+		opts.Fork = container.OpenSeed(c.String("node"), seedOf(c, word), eager)
+	}
+	if c.IsSet("fork-mode") && opts.Fork == nil {
+		return opts, errors.New("--fork-mode needs --fork-from")
 	}
 	opts.Config, err = bundleOptions(c)
 	return opts, err
-}
-
-// forkFrom returns nil for a cold start.
-func forkFrom(c *cli.Context, annotations map[string]string) (*container.Fork, error) {
-	word, given := annotations["fork-from"]
-	if c.IsSet("fork-from") {
-		word, given = c.String("fork-from"), true
-	}
-	if !given {
-		if c.IsSet("fork-mode") {
-			return nil, errors.New("--fork-mode needs --fork-from")
-		}
-		return nil, nil
-	}
-	eager, err := isEager(c)
-	return &container.Fork{Node: c.String("node"), Seed: seedOf(c, word), Eager: eager}, err
 }
 
 func bundleOptions(c *cli.Context) (bundle.Options, error) {

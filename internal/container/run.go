@@ -115,7 +115,7 @@ func create(opts Options) (_ *launch, err error) {
 	}
 	l := &launch{Options: opts, launcher: &cold{}, stdio: stdio}
 	if opts.Fork != nil {
-		l.launcher = &forked{Fork: *opts.Fork, spec: spec}
+		l.launcher = &forked{Fork: opts.Fork, spec: spec}
 	}
 	if l.pid, err = l.launcher.Create(opts.Root, opts.ID, config, process); err != nil {
 		stdio.close()
