@@ -3,7 +3,7 @@
 # make demo        fork a warm container onto a second node
 # make test        test-host, then test-guest; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
-# make test-guest  the integration tests, in QEMU: Linux 6.1, cgroup v2
+# make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
 # make lint        gofmt, go vet, golangci-lint, shellcheck
 # make clean       remove what was built; distclean, what was downloaded too
@@ -11,10 +11,14 @@
 # Each target installs the packages that it lacks, and uses sudo where it must.
 
 PREFIX ?= /usr/local
-RUN ?= .
+RUN ?=
 TESTFLAGS ?=
 BENCHFLAGS ?=
 GUEST_SLOWDOWN ?= 5
+
+# Emulation is slow, so the guest runs the tests that depend on the kernel or on
+# the version of cgroups.
+guest_tests := Lifecycle|SeedOutlives|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself
 
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs
@@ -57,10 +61,11 @@ test-host: all
 test-guest: all $(kernel)/vmlinuz $(guest_programs)
 	@scripts/install-packages build python guest
 	@mkdir -p "$(guest)/programs"
+	go build $(tags) -o "$(guest)/programs/" ./examples/map
 	go test $(tags) -c -o "$(guest)/integration.test" ./tests/integration
 	scripts/guest "$(kernel)" env -C tests/integration \
 		RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_PROGRAMS="$(guest)/programs" RUNM_TEST_SLOWDOWN=$(GUEST_SLOWDOWN) \
-		"$(guest)/integration.test" -test.v -test.short -test.timeout 25m -test.run '$(RUN)'
+		"$(guest)/integration.test" -test.v -test.short -test.timeout 25m -test.run '$(or $(RUN),$(guest_tests))'
 
 $(kernel)/vmlinuz: scripts/fetch-kernel
 	@scripts/install-packages guest
