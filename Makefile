@@ -55,7 +55,8 @@ test: test-host test-guest
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
 test-host: all
-	@scripts/install-packages build python
+	@scripts/install-packages build python peers
+	scripts/fetch-peers "$(cache)/peers"
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./...
 
 test-guest: all $(kernel)/vmlinuz $(guest_programs)

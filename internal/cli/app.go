@@ -34,6 +34,7 @@ func commands() []*cli.Command {
 		listCommand(),
 		pauseCommand(),
 		psCommand(),
+		restoreCommand(),
 		resumeCommand(),
 		runCommand(),
 		seedCommand(),

@@ -1,32 +1,47 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/container"
-	"github.com/runm-project/runm/internal/control"
 )
 
 func checkpointCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "checkpoint",
-		Usage:     "make a seed of a running container",
+		Usage:     "checkpoint a running container, or make a seed of it",
 		ArgsUsage: "ID",
-		Description: `With --remote-prepare, freezes the container's state as a seed and prints its
+		Description: `Has CRIU save the container's state in a directory, for "restore", and deletes
+the container.
+
+With --remote-prepare, freezes the container's state as a seed and prints its
 ref, which is a secret. The container runs on, and the seed outlives it.`,
-		Flags: []cli.Flag{
+		Flags: slices.Concat([]cli.Flag{
 			&cli.BoolFlag{Name: "remote-prepare", Usage: "make a seed that children can be forked from"},
 			&cli.StringFlag{Name: "name", Usage: "give the seed a `NAME` on this node"},
 			scopeFlag(),
 			ttlFlag(),
 			&cli.BoolFlag{Name: "leave-running", Usage: "keep the container; with --remote-prepare, the default"},
-		},
-		Action: withID(func(c *cli.Context, root, id string) error {
-			if !c.Bool("remote-prepare") {
-				return errors.New("checkpoints through CRIU are not supported; add --remote-prepare to make a seed")
+		}, criuFlags(), dumpFlags()),
+		Action: withID(func(c *cli.Context, root, id string) (err error) {
+			seed := c.Bool("remote-prepare")
+			if seed {
+				err = refuseFlags(c, "is for CRIU, and can't be used with --remote-prepare", flagNames(criuFlags(), dumpFlags())...)
+			} else {
+				seed, err = preparesInstead(c, root, id)
+			}
+			if err != nil {
+				return err
+			}
+			if !seed {
+				return checkpoint(c, root, id)
 			}
 			if err := prepare(c, root, id); err != nil {
 				return fmt.Errorf("cannot prepare %s: %w", id, err)
@@ -36,25 +51,71 @@ ref, which is a secret. The container runs on, and the seed outlives it.`,
 	}
 }
 
-func prepare(c *cli.Context, root, id string) error {
-	ttl, err := ttlOf(c)
+// dumpFlags are the flags for CRIU that restore lacks.
+func dumpFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.BoolFlag{Name: "pre-dump", Usage: "save only memory, and keep the container"},
+		&cli.StringFlag{Name: "parent-path", Usage: "save only what changed since the pre-dump in `DIR`, relative to --image-path"},
+		&cli.BoolFlag{Name: "tcp-skip-in-flight", Usage: "skip TCP connections that are not yet accepted"},
+		&cli.BoolFlag{Name: "link-remap", Usage: "let CRIU link unlinked files back"},
+		&cli.StringFlag{Name: "page-server", Usage: "use the page server at `ADDRESS:PORT`"},
+		&cli.IntFlag{Name: "status-fd", Value: -1, Usage: "write a zero byte to `FD` once --lazy-pages is ready"},
+	}
+}
+
+func checkpoint(c *cli.Context, root, id string) error {
+	// Without this, a forgotten --remote-prepare would end the container.
+	if err := refuseFlags(c, "needs --remote-prepare", "name", "scope", "ttl"); err != nil {
+		return err
+	}
+	opts, err := criuOptions(c)
 	if err != nil {
 		return err
 	}
-	// A mistyped id must not start a daemon.
-	if _, err := container.Load(root, id); err != nil {
-		return err
+	opts.LeaveRunning = c.Bool("leave-running")
+	opts.PreDump = c.Bool("pre-dump")
+	opts.TcpSkipInFlight = c.Bool("tcp-skip-in-flight")
+	opts.LinkRemap = c.Bool("link-remap")
+	opts.StatusFd = c.Int("status-fd")
+	if opts.ParentImage = c.String("parent-path"); opts.ParentImage != "" {
+		if err := checkParentPath(opts.ImagesDirectory, opts.ParentImage); err != nil {
+			return fmt.Errorf("invalid --parent-path: %w", err)
+		}
 	}
-	end := c.IsSet("leave-running") && !c.Bool("leave-running")
-	reply, err := control.Prepare.Once(c.Context, c.String("node"), control.PrepareRequest{
-		Container: control.Container{Root: root, ID: id},
-		Name:      c.String("name"), Scope: c.String("scope"), TTL: ttl, Drain: end,
-	})
-	if err != nil {
-		return err
+	if server := c.String("page-server"); server != "" {
+		host, port, _ := net.SplitHostPort(server)
+		number, err := strconv.ParseUint(port, 10, 16)
+		if err != nil || host == "" {
+			return fmt.Errorf("invalid --page-server %q: use ADDRESS:PORT", server)
+		}
+		opts.PageServer.Address, opts.PageServer.Port = host, int32(number)
 	}
-	if _, err := fmt.Fprintln(c.App.Writer, reply.Ref); err != nil || !end {
-		return err
+	return container.Checkpoint(root, id, opts)
+}
+
+// checkParentPath catches what CRIU doesn't: with a bad path, it saves all memory.
+func checkParentPath(images, parent string) error {
+	if filepath.IsAbs(parent) {
+		return fmt.Errorf("%s must be relative to --image-path", parent)
 	}
-	return container.Delete(root, id, true)
+	path := filepath.Join(images, parent)
+	info, err := os.Stat(path)
+	if err == nil && !info.IsDir() {
+		return fmt.Errorf("%s is not a directory", path)
+	}
+	return err
+}
+
+func refuseFlags(c *cli.Context, why string, names ...string) error {
+	if i := slices.IndexFunc(names, c.IsSet); i >= 0 {
+		return fmt.Errorf("--%s %s", names[i], why)
+	}
+	return nil
+}
+
+func flagNames(lists ...[]cli.Flag) (names []string) {
+	for _, flag := range slices.Concat(lists...) {
+		names = append(names, flag.Names()[0])
+	}
+	return names
 }

@@ -53,13 +53,13 @@ func supported() features.Features {
 			NetDevices:      &features.NetDevices{Enabled: yes},
 		},
 		Annotations: map[string]string{
-			runcfeatures.AnnotationRuncVersion: runcVersion,
-			// This one means CRIU, which a fork doesn't use.
-			runcfeatures.AnnotationRuncCheckpointEnabled: "false",
+			runcfeatures.AnnotationRuncVersion:           runcVersion,
+			runcfeatures.AnnotationRuncCommit:            commit(),
+			runcfeatures.AnnotationRuncCheckpointEnabled: "true",
 		},
 		// A name that ends in a dot is a prefix.
 		PotentiallyUnsafeConfigAnnotations: []string{
-			"bundle", "org.systemd.property.",
+			"bundle", "org.systemd.property.", "org.criu.config",
 			"fork-from", "fork-from.", "fork-seed", "fork-seed.", "fork-auto", "fork-auto.",
 		},
 	}

@@ -26,6 +26,8 @@ type Options struct {
 
 	// Fork, if set, makes the container a child.
 	Fork *Fork
+	// Restore, if set, has CRIU restore the process from a checkpoint.
+	Restore *CRIUOptions
 }
 
 // Create makes a container whose init waits for Start.
@@ -116,6 +118,9 @@ func create(opts Options) (_ *launch, err error) {
 	l := &launch{Options: opts, launcher: &cold{}, stdio: stdio}
 	if opts.Fork != nil {
 		l.launcher = &forked{Fork: opts.Fork, spec: spec}
+	}
+	if opts.Restore != nil {
+		l.launcher = restored{opts.Restore}
 	}
 	if l.pid, err = l.launcher.Create(opts.Root, opts.ID, config, process); err != nil {
 		stdio.close()
