@@ -1,5 +1,7 @@
 # make             build every program into bin/
-# make install     copy them to $(DESTDIR)$(PREFIX)/bin
+# make install     install them, the unit, the manual and completion under $(DESTDIR)$(PREFIX)
+# make uninstall   remove those
+# make packages    build a .deb and an .rpm into $(DIST)
 # make demo        fork a warm container onto a second node
 # make test        test-host, then test-guest; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
@@ -11,6 +13,7 @@
 # Each target installs the packages that it lacks, and uses sudo where it must.
 
 PREFIX ?= /usr/local
+DIST ?= dist
 RUN ?=
 TESTFLAGS ?=
 BENCHFLAGS ?=
@@ -27,14 +30,19 @@ kernel := $(cache)/kernel
 guest := $(cache)/guest
 linter_version := v2.15.0
 linter := $(cache)/golangci-lint-$(linter_version)/golangci-lint
+nfpm_version := v2.48.0
+nfpm := $(cache)/nfpm-$(nfpm_version)/nfpm
+share := $(cache)/share
+prefix := $(DESTDIR)$(PREFIX)
 
+programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install demo test test-host test-guest bench lint clean distclean
+.PHONY: all install uninstall packages demo test test-host test-guest bench lint clean distclean
 .NOTPARALLEL:
 
-all: bin/runm
+all: bin/runm $(share)
 
 # Builds all the programs. It is a file's rule so that `sudo make install` after
 # `make` needs no Go.
@@ -43,8 +51,28 @@ bin/runm: $(sources)
 	go build $(tags) -o bin/ ./cmd/...
 	@touch $@
 
+# The manual and the shell completion.
+$(share): $(filter cmd/% internal/cli/%,$(sources)) $(wildcard packaging/generate/*)
+	@rm -rf "$@" "$@.new"
+	go run $(tags) ./packaging/generate "$@.new" $(programs:%=cmd/%)
+	@mv "$@.new" "$@"
+
 install: all
-	install -D -m 0755 -t "$(DESTDIR)$(PREFIX)/bin" $(patsubst cmd/%,bin/%,$(wildcard cmd/*))
+	install -D -m 0755 -t "$(prefix)/bin" $(programs:%=bin/%)
+	cd "$(share)" && find . -type f | xargs -I % install -D -m 0644 % "$(prefix)/share/%"
+	sed 's|@BINDIR@|$(PREFIX)/bin|' packaging/mitosisd.service.in | \
+		install -D -m 0644 /dev/stdin "$(prefix)/lib/systemd/system/mitosisd.service"
+
+uninstall:
+	rm -f $(programs:%="$(prefix)/bin/%") "$(prefix)/lib/systemd/system/mitosisd.service"
+	rm -f $(programs:%="$(prefix)/share/man/man8/%.8") "$(prefix)"/share/man/man8/runm-*.8
+	rm -f "$(prefix)/share/bash-completion/completions/runm" "$(prefix)/share/zsh/site-functions/_runm"
+
+packages: all $(nfpm)
+	packaging/build-packages "$(nfpm)" "$(DIST)"
+
+$(nfpm):
+	GOBIN="$(@D)" go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(nfpm_version)
 
 demo: all
 	@scripts/install-packages python
@@ -54,9 +82,10 @@ demo: all
 test: test-host test-guest
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
-test-host: all
+test-host: all $(nfpm)
 	@scripts/install-packages build python peers
 	scripts/fetch-peers "$(cache)/peers"
+	@scripts/install-packages install
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./...
 
 test-guest: all $(kernel)/vmlinuz $(guest_programs)
@@ -87,13 +116,13 @@ lint: $(linter)
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
 	go vet $(tags) ./...
 	"$(linter)" run ./...
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
 
 $(linter):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(linter_version)
 
 clean:
-	rm -rf bin "$(guest)" "$(cache)/demo" "$(cache)/bench"
+	rm -rf bin dist "$(share)" "$(guest)" "$(cache)/demo" "$(cache)/bench"
 
 distclean: clean
 	scripts/as-root rm -rf --one-file-system "$(cache)"

@@ -1,0 +1,22 @@
+package cli
+
+import "github.com/urfave/cli/v2"
+
+// Describe returns runm's version and its tree of commands, from which the
+// manual and the shell completion are generated. runm itself never calls it.
+func Describe() (string, *cli.Command) {
+	flags := globalFlags()
+	for _, flag := range flags {
+		// This default would otherwise be that of whoever runs the build.
+		if root, ok := flag.(*cli.StringFlag); ok && root.Name == "root" {
+			root.Value = systemRoot
+		}
+	}
+	return version, &cli.Command{
+		Name:        "runm",
+		Usage:       "Open Container Initiative runtime",
+		Description: description,
+		Flags:       append(flags, cli.VersionFlag),
+		Subcommands: commands(),
+	}
+}
