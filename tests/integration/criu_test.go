@@ -2,6 +2,7 @@ package integration
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"testing"
@@ -118,4 +119,44 @@ func TestCRIUTakesAParentButNoChild(t *testing.T) {
 	wantSame(t, "secret", child.Ask("echo $secret"), "42")
 	node.Runm("checkpoint", "--image-path", t.TempDir(), child.ID).Fails(child.ID, "it is a child", "--remote-prepare")
 	wantSame(t, "secret", child.Ask("echo $secret"), "42")
+}
+
+// An operator swaps the binary under running containers, and may swap it back.
+func TestCRIUImagesAndContainersPassBetweenRuncAndRunm(t *testing.T) {
+	usePeers(t)
+	node := newBareNode(t)
+	nothingLeft := snapshot(t, node)
+	runc := func(args ...string) *process {
+		p, err := node.Node.Start(exec.Command("runc", append([]string{"--root", node.Root}, args...)...))
+		must(t, err)
+		t.Cleanup(p.Close)
+		return &process{p, t}
+	}
+	b, id := newBundle(t, "sh"), newID()
+	t.Cleanup(func() { node.Runm("delete", "--force", id) })
+	t.Chdir(t.TempDir())
+
+	first := runc("run", "--bundle", b.Dir, id)
+	wantSame(t, "answer", first.Ask("secret=42; echo set"), "set")
+	node.Runm("pause", id).OK()
+	node.Runm("resume", id).OK()
+	wantSame(t, "exec's output", node.Runm("exec", id, "echo", "in").OK(), "in")
+	node.Runm("checkpoint", id).OK()
+	first.Wait()
+
+	// The default image path is in the caller's directory.
+	second := runc("restore", "--bundle", b.Dir, id)
+	wantSame(t, "secret", second.Ask("echo $secret; secret=43; echo set"), "42")
+	second.Expect("set")
+	runc("checkpoint", "--image-path", filepath.Join(b.Dir, "images"), id).ExpectExit(0)
+	second.Wait()
+
+	// A relative one is in the bundle.
+	for _, start := range []func(...string) *process{runc, node.Start} {
+		p := start("restore", "--bundle", b.Dir, "--image-path", "images", id)
+		wantSame(t, "secret", p.Ask("echo $secret"), "43")
+		p.CloseStdin()
+		p.ExpectExit(0)
+	}
+	nothingLeft()
 }
