@@ -33,10 +33,13 @@ func Main() {
 		fmt.Fprintf(os.Stderr, "%s: %v\n", runtimeType, err)
 		os.Exit(1)
 	}
-	if !started {
-		registry.Register(taskPlugin())
-		shim.RunShim(ctx, m)
+	if started {
+		return
 	}
+	var tasks service
+	registry.Register(tasks.registration())
+	shim.RunShim(ctx, m)
+	tasks.flush()
 }
 
 // A manager starts the shim's server, and cleans up after one that died.

@@ -2,6 +2,7 @@ package shim
 
 import (
 	"context"
+	"time"
 
 	task "github.com/containerd/containerd/api/runtime/task/v3"
 	runctask "github.com/containerd/containerd/v2/cmd/containerd-shim-runc-v2/task"
@@ -12,20 +13,24 @@ import (
 	"github.com/containerd/ttrpc"
 )
 
-// taskPlugin is how pkg/shim comes by the service that it serves.
-func taskPlugin() *plugin.Registration {
+// A service is the stock task service, with runm for runc. It stays empty in a
+// process that only starts or deletes a shim.
+type service struct {
+	task.TTRPCTaskService
+	events *shim.RemoteEventsPublisher
+}
+
+// registration is how pkg/shim comes by the service.
+func (s *service) registration() *plugin.Registration {
 	return &plugin.Registration{
 		Type:     plugins.TTRPCPlugin,
 		ID:       "task",
 		Requires: []plugin.Type{plugins.EventPlugin, plugins.InternalPlugin},
-		InitFn:   newService,
+		InitFn:   s.open,
 	}
 }
 
-// A service is the stock task service, with runm for runc.
-type service struct{ task.TTRPCTaskService }
-
-func newService(ic *plugin.InitContext) (any, error) {
+func (s *service) open(ic *plugin.InitContext) (any, error) {
 	publisher, err := ic.GetByID(plugins.EventPlugin, "publisher")
 	if err != nil {
 		return nil, err
@@ -34,12 +39,25 @@ func newService(ic *plugin.InitContext) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	stock, err := runctask.NewTaskService(ic.Context, publisher.(shim.Publisher), stopper.(shutdown.Service))
-	return service{stock}, err
+	s.events = publisher.(*shim.RemoteEventsPublisher)
+	s.TTRPCTaskService, err = runctask.NewTaskService(ic.Context, s.events, stopper.(shutdown.Service))
+	return s, err
+}
+
+// flush waits for the last events to go out. The stock service sends them after
+// the shutdown, and pkg/shim does not wait: a task's delete event would be lost.
+func (s *service) flush() {
+	if s.events == nil {
+		return
+	}
+	select {
+	case <-s.events.Done():
+	case <-time.After(5 * time.Second):
+	}
 }
 
 // Create settles the options, which the stock service keeps for all later calls.
-func (s service) Create(ctx context.Context, request *task.CreateTaskRequest) (*task.CreateTaskResponse, error) {
+func (s *service) Create(ctx context.Context, request *task.CreateTaskRequest) (*task.CreateTaskResponse, error) {
 	opts, err := runmOptions(request.Options)
 	if err != nil {
 		return nil, err
@@ -57,7 +75,7 @@ func (s service) Create(ctx context.Context, request *task.CreateTaskRequest) (*
 
 // RegisterTTRPC serves both versions of the task API. A containerd that was
 // given a bare address calls version 2, whose messages are the same on the wire.
-func (s service) RegisterTTRPC(server *ttrpc.Server) error {
+func (s *service) RegisterTTRPC(server *ttrpc.Server) error {
 	task.RegisterTTRPCTaskService(server, s)
 	server.Register("containerd.task.v2.Task", map[string]ttrpc.Method{
 		"Checkpoint": method(s.Checkpoint),
