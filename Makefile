@@ -6,6 +6,7 @@
 # make test        test-host, then test-guest; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
+# make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
 # make lint        gofmt, go vet, golangci-lint, shellcheck
 # make clean       remove what was built; distclean, what was downloaded too
@@ -39,7 +40,7 @@ programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install uninstall packages demo test test-host test-guest bench lint clean distclean
+.PHONY: all install uninstall packages demo test test-host test-guest conformance bench lint clean distclean
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -105,6 +106,11 @@ $(guest)/programs/%: tests/integration/testdata/%.c $(wildcard tests/integration
 	@mkdir -p "$(@D)"
 	$(CC) -O1 -Wall -pthread -o "$@" $< -lm
 
+conformance: all
+	@scripts/install-packages build guest peers conformance
+	scripts/fetch-peers "$(cache)/peers"
+	RUNTIMES='$(RUNTIMES)' MODES='$(MODES)' FILES='$(FILES)' tests/conformance/run "$(cache)/conformance" "$(cache)/peers/bin/runc" bin/runm
+
 bench: all
 	@scripts/install-packages build python peers
 	scripts/fetch-peers "$(cache)/peers"
@@ -116,7 +122,7 @@ lint: $(linter)
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
 	go vet $(tags) ./...
 	"$(linter)" run ./...
-	shellcheck .ci/run scripts/* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
+	shellcheck .ci/run scripts/* tests/conformance/run tests/conformance/in-guest tests/conformance/make-* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
 
 $(linter):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(linter_version)
