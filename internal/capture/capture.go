@@ -12,6 +12,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"time"
 
@@ -44,6 +45,14 @@ type Parent struct {
 	Limits  map[int]unix.Rlimit
 	Umask   uint32
 	Seccomp bool
+
+	// Tmpfs holds the mount points of its own tmpfs mounts.
+	Tmpfs []string
+	// Upper is its root's upper layer, if that has no path.
+	Upper *os.File
+	// Asker is the inode of the daemon's end of the connection on which the
+	// parent has asked for this prepare, if it has.
+	Asker uint64
 
 	// Seed is nil unless the parent is itself a child.
 	Seed *Ancestor
@@ -188,6 +197,9 @@ func (j *job) snapshot(ctx context.Context, p *process, roomForShadow bool) erro
 	d := j.frozen.Descriptor
 	out := &d.Processes[0]
 	if err := errors.Join(checkProcess(p, j.parent), describeFiles(p, j.parent, d)); err != nil {
+		return err
+	}
+	if err := j.describeWritten(ctx, p); err != nil {
 		return err
 	}
 	if err := describeClocks(p, &d.Host); err != nil {

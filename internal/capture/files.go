@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
@@ -31,9 +32,14 @@ type fileTable struct {
 	parent *Parent
 	out    *descriptor.Descriptor
 
-	seen   map[inode][]descriptor.FD
-	pipes  map[inode]int
-	mounts map[uint64]bool // read when first needed
+	seen  map[inode][]descriptor.FD
+	pipes map[inode]int
+	// unpaired finds a connected Unix socket by its inode and its peer's.
+	unpaired map[[2]uint64]int
+
+	// These are read when they are first needed.
+	mounts map[uint64]bool
+	diag   *nl.NetlinkSocket
 }
 
 func describeFiles(p *process, parent *Parent, d *descriptor.Descriptor) error {
@@ -41,7 +47,15 @@ func describeFiles(p *process, parent *Parent, d *descriptor.Descriptor) error {
 	if err != nil {
 		return err
 	}
-	t := &fileTable{process: p, parent: parent, out: d, seen: make(map[inode][]descriptor.FD), pipes: make(map[inode]int)}
+	t := &fileTable{
+		process: p, parent: parent, out: d,
+		seen: make(map[inode][]descriptor.FD), pipes: make(map[inode]int), unpaired: make(map[[2]uint64]int),
+	}
+	defer func() {
+		if t.diag != nil {
+			t.diag.Close()
+		}
+	}()
 	var refusals []error
 	for _, number := range numbers {
 		f, err := t.read(number)
@@ -139,26 +153,39 @@ func (t *fileTable) describe(f *openFile, stdio bool) (descriptor.File, error) {
 		return descriptor.File{Kind: descriptor.Stdio, Index: index, Flags: f.flags & unix.O_NONBLOCK}, nil
 	}
 	if what := t.obstacle(f); what != "" {
-		return descriptor.File{}, t.refuse(fmt.Sprintf("holds %s on fd %d", what, f.fd), "close it before the prepare")
+		return descriptor.File{}, t.refuseFile(f, what)
 	}
-	if strings.HasPrefix(f.link, "pipe:") {
+	switch {
+	case strings.HasPrefix(f.link, "pipe:"):
 		return t.describePipeEnd(f)
+	case strings.HasPrefix(f.link, "socket:"):
+		return t.describeSocket(f)
+	case f.link == epollLink:
+		return t.describeEpoll(f)
+	case f.link == eventfdLink:
+		return t.describeEventfd(f)
 	}
 	return descriptor.File{Kind: descriptor.Named, Flags: f.flags, Path: f.link, Type: f.stat.Mode & unix.S_IFMT, Offset: f.offset}, nil
 }
+
+func (t *fileTable) refuseFile(f *openFile, what string) error {
+	return t.refuse(fmt.Sprintf("holds %s on fd %d", what, f.fd), "close it before the prepare")
+}
+
+const epollLink, eventfdLink = "anon_inode:[eventpoll]", "anon_inode:[eventfd]"
 
 // obstacle names what f is, if a child can't be given it.
 func (t *fileTable) obstacle(f *openFile) string {
 	kind := f.stat.Mode & unix.S_IFMT
 	switch {
-	case kind == unix.S_IFSOCK:
-		return "a socket"
-	case strings.HasPrefix(f.link, "anon_inode:"):
-		return "a file of type " + strings.Trim(strings.TrimPrefix(f.link, "anon_inode:"), "[]")
 	case f.locked:
 		return "a lock on " + f.link
 	case f.flags&unix.O_ASYNC != 0:
 		return f.link + " with O_ASYNC"
+	case strings.HasPrefix(f.link, "socket:"), f.link == epollLink, f.link == eventfdLink:
+		return ""
+	case strings.HasPrefix(f.link, "anon_inode:"):
+		return "a file of type " + strings.Trim(strings.TrimPrefix(f.link, "anon_inode:"), "[]")
 	case strings.HasPrefix(f.link, "pipe:"):
 		return pipeObstacle(f)
 	case !strings.HasPrefix(f.link, "/"):
@@ -178,11 +205,9 @@ func (t *fileTable) obstacle(f *openFile) string {
 func (t *fileTable) inContainer(f *openFile) bool {
 	if t.mounts == nil {
 		t.mounts = make(map[uint64]bool)
-		b, _ := t.dir.Read("mountinfo") // Without it, every file is refused.
-		for line := range strings.Lines(string(b)) {
-			first, _, _ := strings.Cut(line, " ")
-			id, _ := strconv.ParseUint(first, 10, 64)
-			t.mounts[id] = true
+		mounts, _ := t.dir.Mounts() // Without them, every file is refused.
+		for _, m := range mounts {
+			t.mounts[m.ID] = true
 		}
 	}
 	return t.mounts[f.mount]

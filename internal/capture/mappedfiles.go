@@ -3,7 +3,6 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"runtime"
 	"strconv"
@@ -93,11 +92,9 @@ func (f *Frozen) digestFiles(digests *digest.Cache) error {
 
 // read reads the file as it was at the prepare, with zeros past its end.
 func (h *heldFile) read(b []byte, offset int64) error {
-	n, err := h.file.ReadAt(b, offset)
-	if err != nil && !errors.Is(err, io.EOF) {
+	if _, err := readPadded(h.file, b, offset); err != nil {
 		return err
 	}
-	clear(b[n:])
 
 	var now unix.Stat_t
 	if err := unix.Fstat(int(h.file.Fd()), &now); err != nil {

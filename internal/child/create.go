@@ -61,6 +61,10 @@ type Request struct {
 	// and may have other descriptors. Resume leaves it confined, and waiting to
 	// be started.
 	Resume func(*stub.Process) (Resumed, error)
+	// KeepUpper, if set, takes over the overlay's upper layer just before Resume.
+	KeepUpper func(*os.File)
+
+	upper *os.File
 }
 
 // Resumed is what Resume made of the stub.
@@ -89,6 +93,7 @@ func Qualifies(spec *specs.Spec, config *configs.Config) error {
 // the process, and closes it. On an error nothing is left.
 func Create(ctx context.Context, r Request) (_ *stub.Process, retErr error) {
 	defer r.Shell.Close()
+	defer func() { r.upper.Close() }()
 	if err := r.check(); err != nil {
 		return nil, err
 	}
@@ -153,6 +158,10 @@ func (r *Request) pick(dir string) (func(context.Context) (*built, error), error
 // container while its init is privileged.
 func (r *Request) finish(dir string, b *built) error {
 	go warmEncoders()
+	if r.KeepUpper != nil {
+		r.KeepUpper(r.upper)
+		r.upper = nil
+	}
 	resumed, err := r.Resume(b.stub)
 	if err != nil {
 		return err

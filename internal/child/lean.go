@@ -34,6 +34,7 @@ func (r *Request) leanWay() (func(context.Context) (*built, error), error) {
 	}
 	return func(ctx context.Context) (*built, error) {
 		s, parts, err := lean.Build(ctx, c)
+		r.upper = c.Upper
 		if err != nil {
 			return nil, errors.Join(err, cgroup.Destroy())
 		}

@@ -139,7 +139,8 @@ func (r *Request) inRoot(start func() error) error {
 		if err := unix.Unshare(unix.CLONE_FS | unix.CLONE_NEWNS); err != nil {
 			return fmt.Errorf("make a mount namespace for the overlay: %w", err)
 		}
-		if err := lean.Overlay(r.Config.Rootfs); err != nil {
+		var err error
+		if r.upper, err = lean.Overlay(r.Config.Rootfs); err != nil {
 			return err
 		}
 		return start()

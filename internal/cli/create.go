@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -10,10 +11,13 @@ import (
 
 	"github.com/moby/sys/userns"
 	"github.com/opencontainers/cgroups/systemd"
+	"github.com/sirupsen/logrus"
 	"github.com/urfave/cli/v2"
 
+	"github.com/runm-project/runm/internal/annotation"
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/container"
+	"github.com/runm-project/runm/internal/control"
 )
 
 func createCommand() *cli.Command {
@@ -74,14 +78,35 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	if opts.Bundle, err = os.Getwd(); err != nil {
 		return opts, err
 	}
-	if word, ok := opts.Spec.Annotations["fork-from"]; ok && opts.Fork == nil {
-		opts.Fork = container.OpenSeed(c.String("node"), seedOf(c, word), eager)
+	if err := grantWish(c, &opts, eager); err != nil {
+		return opts, err
 	}
 	if c.IsSet("fork-mode") && opts.Fork == nil {
 		return opts, errors.New("--fork-mode needs --fork-from")
 	}
 	opts.Config, err = bundleOptions(c)
 	return opts, err
+}
+
+// grantWish acts on the bundle's annotations. --fork-from goes before them.
+func grantWish(c *cli.Context, opts *container.Options, eager bool) error {
+	wish, err := annotation.Read(opts.Spec.Annotations)
+	if err != nil {
+		return err
+	}
+	if wish.Optional && os.Geteuid() != 0 {
+		logrus.Warnf("container %s starts cold, not from %s: forks need root", opts.ID, wish.From)
+		return nil
+	}
+	scope := cmp.Or(c.String("scope"), annotation.Scope(opts.Bundle, opts.Spec.Annotations))
+	if wish.Forks && opts.Fork == nil {
+		opts.Fork = container.OpenSeed(c.String("node"), control.Seed{Word: wish.From, Scope: scope}, eager)
+		opts.Fork.Optional = wish.Optional
+	}
+	if wish.Publish != "" {
+		opts.Publish = &container.Publish{Node: c.String("node"), Name: wish.Publish, Scope: scope}
+	}
+	return nil
 }
 
 func bundleOptions(c *cli.Context) (bundle.Options, error) {

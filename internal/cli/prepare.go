@@ -1,27 +1,45 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 
+	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/utils"
 	"github.com/urfave/cli/v2"
 
+	"github.com/runm-project/runm/internal/annotation"
 	"github.com/runm-project/runm/internal/container"
 	"github.com/runm-project/runm/internal/control"
 )
 
 // preparesInstead reports whether a checkpoint of the container makes a seed,
 // though --remote-prepare was not given.
-func preparesInstead(_ *cli.Context, _, _ string) (bool, error) {
-	return false, nil
+func preparesInstead(_ *cli.Context, root, id string) (bool, error) {
+	ctr, err := container.Load(root, id)
+	if err != nil {
+		return false, err
+	}
+	name, err := publishedAs(ctr)
+	return name != "", err
+}
+
+func publishedAs(ctr *libcontainer.Container) (string, error) {
+	_, annotations := utils.Annotations(ctr.Config().Labels)
+	wish, err := annotation.Read(annotations)
+	return wish.Publish, err
 }
 
 func prepare(c *cli.Context, root, id string) error {
+	if !c.Bool("remote-prepare") {
+		return prepareForEngine(c, root, id)
+	}
 	ttl, err := ttlOf(c)
 	if err != nil {
 		return err
 	}
 	// A mistyped id must not start a daemon.
-	if _, err := container.Load(root, id); err != nil {
+	if root, id, err = container.Find(root, id); err != nil {
 		return err
 	}
 	end := c.IsSet("leave-running") && !c.Bool("leave-running")
@@ -36,4 +54,37 @@ func prepare(c *cli.Context, root, id string) error {
 		return err
 	}
 	return container.Delete(root, id, true)
+}
+
+// prepareForEngine stands in for a checkpoint through CRIU. It prints no ref,
+// which would end up in the engine's log, and like runc it ends the container
+// unless it is told not to.
+func prepareForEngine(c *cli.Context, root, id string) error {
+	ctr, err := container.Load(root, id)
+	if err != nil {
+		return err
+	}
+	name, nameErr := publishedAs(ctr)
+	status, statusErr := ctr.Status()
+	if err := errors.Join(nameErr, statusErr); err != nil {
+		return err
+	}
+
+	// containerd pauses a container first, and a frozen one can't make a shadow.
+	if status == libcontainer.Paused {
+		if err := ctr.Resume(); err != nil {
+			return err
+		}
+	}
+	end := !c.Bool("leave-running")
+	_, err = control.Prepare.Once(c.Context, c.String("node"), control.PrepareRequest{
+		Container: control.Container{Root: root, ID: id}, Name: name, Own: true, Drain: end || status == libcontainer.Paused,
+	})
+	if err == nil && end {
+		return container.Delete(root, id, true)
+	}
+	if status == libcontainer.Paused {
+		err = errors.Join(err, ctr.Pause())
+	}
+	return err
 }

@@ -31,6 +31,8 @@ type Policy struct {
 	KeepGroups bool
 	// NamedLimits has a bit for each resource limit that the bundle sets.
 	NamedLimits uint32
+	// Tmpfs is the result of OwnTmpfs.
+	Tmpfs []string
 	// Filter is nil if the bundle has no seccomp profile.
 	Filter *Filter
 }

@@ -3,14 +3,18 @@ package container
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
 
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/sirupsen/logrus"
 
+	"github.com/runm-project/runm/internal/annotation"
 	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
@@ -21,10 +25,14 @@ import (
 
 // Fork is the seed that one container resumes from.
 type Fork struct {
+	// Optional lets the container start cold if it can't be forked, or if the
+	// seed is of another image or command.
+	Optional bool
+
 	seed  control.Seed
 	eager bool
 
-	opened chan error // The rest is set once this has spoken.
+	opened func() error // The rest is set once this has returned.
 	node   string
 	daemon *control.Conn
 	reply  control.OpenReply
@@ -34,14 +42,55 @@ type Fork struct {
 // OpenSeed asks a node for a seed and a shell, while the caller reads its
 // bundle. An error comes when the container is created.
 func OpenSeed(node string, seed control.Seed, eager bool) *Fork {
-	f := &Fork{seed: seed, eager: eager, opened: make(chan error, 1)}
-	var err error
-	if f.node, err = filepath.Abs(control.NodeDir(node)); err != nil {
-		f.opened <- err
-		return f
-	}
-	go func() { f.opened <- f.open(context.Background()) }()
+	node, err := filepath.Abs(control.NodeDir(node))
+	f := &Fork{seed: seed, eager: eager, node: node}
+	f.opened = sync.OnceValue(func() error {
+		if err != nil {
+			return err
+		}
+		return f.open(context.Background())
+	})
+	go func() { _ = f.opened() }()
 	return f
+}
+
+// suits says why an optional fork is not for this container, if it is not.
+func (f *Fork) suits(bundleDir string, spec *specs.Spec) error {
+	if err := f.opened(); err != nil {
+		return err
+	}
+	if spec.Root == nil {
+		return errors.New("the bundle has no root")
+	}
+	rootfs := spec.Root.Path
+	if !filepath.IsAbs(rootfs) {
+		rootfs = filepath.Join(bundleDir, rootfs)
+	}
+	program, err := annotation.Program(rootfs, spec.Process.Args)
+	if err == nil && program != f.reply.Program {
+		err = errors.New("its seed is of another image or command")
+	}
+	return err
+}
+
+// createOrCold is create for an optional fork.
+func createOrCold(opts Options) (*launch, error) {
+	f := opts.Fork
+	err := f.suits(opts.Bundle, opts.Spec)
+	if err == nil {
+		var l *launch
+		// A terminal can be sent only once.
+		if l, err = create(opts); err == nil || opts.Spec.Process.Terminal {
+			return l, err
+		}
+	}
+	logrus.Warnf("container %s starts cold, not from %s: %v", opts.ID, f.seed.Word, err)
+	if f.daemon != nil {
+		f.daemon.Close()
+	}
+	_ = f.shell.Close() // It has no cgroup, so nothing can fail.
+	opts.Fork = nil
+	return create(opts)
 }
 
 func (f *Fork) open(ctx context.Context) (err error) {
@@ -72,7 +121,7 @@ func (l *forked) Create(root, id string, config *configs.Config, process *libcon
 }
 
 func (l *forked) create(ctx context.Context, container control.Container, config *configs.Config, process *libcontainer.Process) (int, error) {
-	if err := <-l.opened; err != nil {
+	if err := l.opened(); err != nil {
 		return 0, err
 	}
 	init, err := child.Create(ctx, child.Request{
@@ -84,6 +133,7 @@ func (l *forked) create(ctx context.Context, container control.Container, config
 				return child.Resumed{}, err
 			}
 			request := control.ResumeRequest{Container: container, Pid: s.Pid, Eager: l.eager, Confinement: terms}
+			request.Program = control.Program{Args: process.Args, Env: process.Env}
 			reply, err := control.Resume.Call(ctx, l.daemon, request, s.Control, s.Pidfd)
 			return child.Resumed{
 				Seed: l.reply.Ref, Engine: l.reply.Engine, Transport: l.reply.Transport,

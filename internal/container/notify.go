@@ -7,7 +7,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/opencontainers/runc/libcontainer/system"
@@ -51,15 +50,7 @@ func withNotifyMount(root string, spec *specs.Spec) (*specs.Spec, notifyDir, err
 		notifyDir(dir).discard()
 		return nil, "", err
 	}
-	changed, process := *spec, *spec.Process
-	changed.Process = &process
-	process.Env = append(slices.Clip(process.Env), notifyEnv+"="+filepath.Join(notifyMount, notifySocketName))
-	changed.Mounts = append(slices.Clip(spec.Mounts), specs.Mount{
-		Source:      dir,
-		Destination: notifyMount,
-		Options:     []string{"bind", "nosuid", "noexec", "nodev", "ro"},
-	})
-	return &changed, notifyDir(dir), nil
+	return withSocketDir(spec, dir, notifyEnv, filepath.Join(notifyMount, notifySocketName)), notifyDir(dir), nil
 }
 
 func (d notifyDir) moveInto(root, id string) error {

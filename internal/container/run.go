@@ -10,6 +10,7 @@ import (
 
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/control"
 )
 
 // Options describe a container to Create or Run.
@@ -26,6 +27,8 @@ type Options struct {
 
 	// Fork, if set, makes the container a child.
 	Fork *Fork
+	// Publish, if set, gives it a fork socket.
+	Publish *Publish
 	// Restore, if set, has CRIU restore the process from a checkpoint.
 	Restore *CRIUOptions
 }
@@ -33,7 +36,7 @@ type Options struct {
 // Create makes a container whose init waits for Start.
 func Create(opts Options) error {
 	opts.Detach = true
-	l, err := create(opts)
+	l, err := opts.create()
 	if err != nil {
 		return err
 	}
@@ -59,7 +62,7 @@ func Run(opts Options) (status int, err error) {
 			}
 		}
 	}
-	l, err := create(opts)
+	l, err := opts.create()
 	if err != nil {
 		return 0, err
 	}
@@ -97,6 +100,13 @@ type launch struct {
 	stdio    *stdio
 }
 
+func (opts Options) create() (*launch, error) {
+	if opts.Fork != nil && opts.Fork.Optional {
+		return createOrCold(opts)
+	}
+	return create(opts)
+}
+
 func create(opts Options) (_ *launch, err error) {
 	if opts.ID == "" {
 		return nil, errEmptyID
@@ -106,6 +116,13 @@ func create(opts Options) (_ *launch, err error) {
 		return nil, err
 	}
 	defer notifyDir.discard()
+	if opts.Publish != nil {
+		var done func()
+		if spec, done, err = opts.Publish.withForkSocket(control.Container{Root: opts.Root, ID: opts.ID}, spec); err != nil {
+			return nil, err
+		}
+		defer done()
+	}
 
 	config, err := bundle.Config(opts.Bundle, opts.ID, spec, opts.Config)
 	if err != nil {

@@ -29,16 +29,16 @@ var ErrNoDaemon = errors.New("no daemon runs on this node")
 // NodeDir returns dir, or else $RUNM_NODE, or else the machine's default node.
 func NodeDir(dir string) string { return cmp.Or(dir, os.Getenv("RUNM_NODE"), "/run/runm") }
 
-// atSocket calls f with an address of the node's socket that fits a sockaddr_un.
-func atSocket(node string, f func(*net.UnixAddr) error) error {
-	path := filepath.Join(node, socketFile)
+// atSocket calls f with an address of the socket in dir that fits a sockaddr_un.
+func atSocket(dir, name string, f func(*net.UnixAddr) error) error {
+	path := filepath.Join(dir, name)
 	if len(path) >= len(unix.RawSockaddrUnix{}.Path) {
-		dir, err := os.Open(node)
+		opened, err := os.Open(dir)
 		if err != nil {
 			return err
 		}
-		defer dir.Close()
-		path = fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketFile)
+		defer opened.Close()
+		path = fmt.Sprintf("/proc/self/fd/%d/%s", opened.Fd(), name)
 	}
 	return f(&net.UnixAddr{Net: "unix", Name: path})
 }
@@ -46,7 +46,7 @@ func atSocket(node string, f func(*net.UnixAddr) error) error {
 // Dial connects to the daemon in a node's directory.
 func Dial(node string) (*Conn, error) {
 	c := new(Conn)
-	err := atSocket(NodeDir(node), func(addr *net.UnixAddr) (err error) {
+	err := atSocket(NodeDir(node), socketFile, func(addr *net.UnixAddr) (err error) {
 		// EAGAIN means that its backlog is full.
 		for c.socket, err = net.DialUnix("unix", nil, addr); errors.Is(err, unix.EAGAIN); c.socket, err = net.DialUnix("unix", nil, addr) {
 			time.Sleep(time.Millisecond)

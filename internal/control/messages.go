@@ -22,6 +22,10 @@ const (
 	Reclaim Op[Seed, None]                   = "reclaim"
 	Stop    Op[None, None]                   = "stop"
 
+	// Offer makes a fork socket. The daemon keeps it if the container exists
+	// when the connection closes.
+	Offer Op[OfferRequest, OfferReply] = "offer"
+
 	// Fork has the daemon start children of its own. It takes their stdin,
 	// stdout and stderr, and sends an Event as each starts and exits. They are
 	// killed if the connection closes.
@@ -55,6 +59,9 @@ type PrepareRequest struct {
 	Container
 	Name, Scope string
 	TTL         time.Duration // zero for the default
+	// Own is set if the container has chosen the name. It then can't take it
+	// from a seed of another image or command.
+	Own bool
 	// Drain delays the reply until the seed no longer needs the parent.
 	Drain bool
 }
@@ -62,6 +69,25 @@ type PrepareRequest struct {
 // PrepareReply holds the ref, key and all.
 type PrepareReply struct {
 	Ref string
+}
+
+// OfferRequest lets a container prepare itself under a name.
+type OfferRequest struct {
+	Container
+	Name, Scope string
+}
+
+// OfferReply is the directory that holds the ForkSocketFile.
+type OfferReply struct {
+	Dir string
+}
+
+// ForkSocketFile is the name of a fork socket.
+const ForkSocketFile = "socket"
+
+// Program is what a child's own bundle would have run.
+type Program struct {
+	Args, Env []string
 }
 
 // RenewRequest gives a seed a new time to live, or with zero its own again.
@@ -129,14 +155,16 @@ type Event struct {
 type OpenReply struct {
 	Ref               string // without its key
 	Base              uint64
+	Program           string // the digest of the parent's image and command, if it ran here
 	Engine, Transport string
 }
 
 // ResumeRequest turns a stub into a child of the connection's seed.
 type ResumeRequest struct {
 	Container
-	Pid   int
-	Eager bool
+	Pid     int
+	Eager   bool
+	Program Program
 	// Confinement is a confine.Terms.
 	Confinement json.RawMessage
 }

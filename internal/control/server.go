@@ -52,18 +52,23 @@ func (op Op[Request, Reply]) Handle(h Handlers, f func(context.Context, *Session
 
 // Listen makes the node's socket. The caller has the node to itself, so any
 // socket that is there is stale.
-func Listen(node string) (l *net.UnixListener, err error) {
+func Listen(node string) (*net.UnixListener, error) {
 	if err := Unlisten(node); err != nil {
 		return nil, err
 	}
-	if err := atSocket(node, func(addr *net.UnixAddr) (err error) {
+	return ListenAt(node, socketFile, 0o600)
+}
+
+// ListenAt makes a socket in dir, which stays there when it is closed.
+func ListenAt(dir, name string, mode os.FileMode) (l *net.UnixListener, err error) {
+	if err := atSocket(dir, name, func(addr *net.UnixAddr) (err error) {
 		l, err = net.ListenUnix("unix", addr)
 		return err
 	}); err != nil {
 		return nil, err
 	}
 	l.SetUnlinkOnClose(false)
-	if err := os.Chmod(filepath.Join(node, socketFile), 0o600); err != nil {
+	if err := os.Chmod(filepath.Join(dir, name), mode); err != nil {
 		l.Close()
 		return nil, err
 	}

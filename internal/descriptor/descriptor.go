@@ -30,6 +30,11 @@ type Descriptor struct {
 	MappedFiles []MappedFile
 	Files       []File
 	Pipes       []Pipe
+	Sockets     []Socket
+
+	Written []Written
+	// WritableLayer is the LayerName of the parent's root, if it was an overlay.
+	WritableLayer string
 
 	// Processes begins with the container's init.
 	Processes []Process
@@ -112,6 +117,8 @@ func (d *Descriptor) Validate() error {
 		d.validateMemory(&p.Memory),
 		d.validateFiles(p.FDs),
 		d.validatePipes(),
+		d.validateSockets(),
+		d.validateWritten(),
 		p.validate(),
 	)
 }

@@ -20,15 +20,24 @@ const (
 	Named
 	// PipeEnd is an end of one of Pipes.
 	PipeEnd
+	// SocketFile is one of Sockets.
+	SocketFile
+	// Epoll is an epoll set.
+	Epoll
+	// Eventfd is an eventfd.
+	Eventfd
 )
 
 // File is an open file description.
 type File struct {
 	Kind FileKind
-	// Index is 0, 1 or 2 for Stdio, and an index into Pipes for a PipeEnd.
+	// Index is 0, 1 or 2 for Stdio, or an index into Pipes or Sockets.
 	Index int
 	// Flags are those of open(2).
 	Flags int
+
+	Watches []Watch  `cbor:",omitempty"` // of an Epoll
+	Counter *Counter `cbor:",omitempty"` // of an Eventfd
 
 	// The rest describes a Named file.
 	Path   string `cbor:",omitempty"`
@@ -47,6 +56,8 @@ func (d *Descriptor) validateFiles(fds []FD) error {
 			}
 		case f.Kind == Stdio && 0 <= f.Index && f.Index <= 2:
 		case f.Kind == PipeEnd && 0 <= f.Index && f.Index < len(d.Pipes):
+		case f.Kind == SocketFile && 0 <= f.Index && f.Index < len(d.Sockets):
+		case f.Kind == Epoll, f.Kind == Eventfd && f.Counter != nil:
 		default:
 			return fmt.Errorf("an open file has kind %d and index %d", f.Kind, f.Index)
 		}

@@ -98,7 +98,7 @@ func (d *Descriptor) FilePages(m Mapping) span.Span {
 	return span.Span{Start: m.Start, End: m.Start + min(m.Len(), size-min(size, m.Offset))}
 }
 
-// AllExtents returns Extents and the FilePages, in the order of their addresses.
+// AllExtents returns Extents, the FilePages and the Contents, in the order of their addresses.
 func (d *Descriptor) AllExtents() []Extent {
 	all := slices.Clone(d.Extents)
 	for _, m := range d.Processes[0].Memory.Mappings {
@@ -109,6 +109,9 @@ func (d *Descriptor) AllExtents() []Extent {
 			all = append(all, Extent{Span: pages, Offset: pages.Start, FromFile: true})
 		}
 	}
+	if contents := d.Contents(); !contents.Empty() {
+		all = append(all, Extent{Span: contents, Offset: contents.Start})
+	}
 	SortExtents(all)
 	return all
 }
@@ -118,9 +121,9 @@ func SortExtents(extents []Extent) {
 	slices.SortFunc(extents, func(a, b Extent) int { return int(int64(a.Start - b.Start)) })
 }
 
-// MemoryBytes returns the size of the pages that hold data.
+// MemoryBytes returns the size of the pages that hold data, and of written files.
 func (d *Descriptor) MemoryBytes() uint64 {
-	var n uint64
+	n := d.Contents().Len()
 	for _, e := range d.Extents {
 		n += e.Len()
 	}

@@ -34,6 +34,8 @@ type Container struct {
 	Base    uint64
 	Shell   *leanpool.Shell // may be nil; only its namespaces are used
 	Overlay bool
+	// Upper is set by Build to the overlay's upper layer, even if it then fails.
+	Upper *os.File
 
 	Cgroup       cgroups.Manager
 	CgroupExists bool

@@ -40,13 +40,12 @@ func (b *builder) prepareRoot() (err error) {
 		return err
 	}
 
-	overlaid := false
 	if b.Overlay && !b.Config.Readonlyfs {
-		if overlaid, err = overlay(rootfs); err != nil {
+		if b.Upper, err = overlay(rootfs); err != nil {
 			return err
 		}
 	}
-	if !overlaid {
+	if b.Upper == nil {
 		if err := unix.Mount(rootfs, rootfs, "", unix.MS_BIND|unix.MS_REC, ""); err != nil {
 			return &os.PathError{Op: "bind", Path: rootfs, Err: err}
 		}

@@ -13,17 +13,17 @@ import (
 
 // Overlay covers a writable root with an overlay whose upper layer is a tmpfs
 // that ends with it. The calling thread must have a mount namespace of its own.
-func Overlay(rootfs string) error {
+// It returns that layer, which no path leads to, or nil if it made none.
+func Overlay(rootfs string) (upper *os.File, _ error) {
 	if err := isolate(rootfs, unix.MS_SLAVE); err != nil {
-		return err
+		return nil, err
 	}
-	_, err := overlay(rootfs)
-	return err
+	return overlay(rootfs)
 }
 
 // overlay stacks the tmpfs and then the overlay on the root's own path, so it
 // needs no directory. It does nothing if the root's mount is read-only.
-func overlay(rootfs string) (done bool, err error) {
+func overlay(rootfs string) (upper *os.File, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("put an overlay on %s (a read-only root needs none): %w", rootfs, err)
@@ -31,40 +31,44 @@ func overlay(rootfs string) (done bool, err error) {
 	}()
 	lower, err := openRoot(rootfs)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer unix.Close(lower.fd)
 	flags, err := restrictions(lower.fd)
 	if err != nil || flags&unix.MS_RDONLY != 0 {
-		return false, err
+		return nil, err
 	}
 	beneath, err := mountsBeneath(rootfs)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 
 	scratch, err := mountScratch(lower)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer unix.Close(scratch.fd)
 	// Without redirect_dir, a directory of the lower layer can't be renamed.
 	layers := fmt.Sprintf("lowerdir=%[1]s/%[2]d,upperdir=%[1]s/%[3]d/upper,workdir=%[1]s/%[3]d/work,redirect_dir=on", fdDir, lower.fd, scratch.fd)
 	if err := unix.Mount("overlay", rootfs, "overlay", uintptr(flags), layers); err != nil {
-		return false, os.NewSyscallError("mount overlay", err)
+		return nil, os.NewSyscallError("mount overlay", err)
 	}
 
 	merged, err := openRoot(rootfs)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer unix.Close(merged.fd)
 	for _, path := range beneath {
 		if err := carry(lower, merged, path); err != nil {
-			return false, fmt.Errorf("keep the mount at %s: %w", path, err)
+			return nil, fmt.Errorf("keep the mount at %s: %w", path, err)
 		}
 	}
-	return true, nil
+	fd, err := unix.Openat(scratch.fd, "upper", unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, os.NewSyscallError("open", err)
+	}
+	return os.NewFile(uintptr(fd), "upper"), nil
 }
 
 func openRoot(path string) (root, error) {

@@ -25,9 +25,11 @@ type liveChild struct {
 	seed      *seed
 	blueprint *blueprint // nil unless the daemon built its container
 	memory    engine.Child
+	program   control.Program
 
 	pidfd   *os.File
 	dir     *os.File // its state directory
+	upper   *os.File // its overlay's upper layer, if the daemon made it one
 	freezer *os.File // nil under cgroup v2
 	exited  chan struct{}
 
@@ -60,6 +62,10 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	if err != nil {
 		return resume.Result{}, err
 	}
+	answer, err := childsAnswer(c.ID, c.program)
+	if err != nil {
+		return resume.Result{}, err
+	}
 	if err := c.open(); err != nil {
 		return resume.Result{}, err
 	}
@@ -71,7 +77,7 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	s := c.seed
 	result, err := resume.Resume(ctx, resume.Request{
 		Stub: process, Policy: policy,
-		Descriptor: s.descriptor, Memory: s.memory, Eager: eager,
+		Descriptor: s.descriptor, Memory: s.memory, Eager: eager, Answer: answer,
 		Engine: n.engine, Digests: &n.digests,
 		Fail: func(reason error) {
 			n.log.Error("child is killed", "child", c.ID, "seed", s.ref.ID, "reason", reason)
@@ -129,6 +135,7 @@ func (c *liveChild) close() {
 	c.pidfd.Close()
 	c.dir.Close()
 	c.freezer.Close()
+	c.upper.Close()
 }
 
 func (c *liveChild) takeStub() *stub.Process {
@@ -172,15 +179,22 @@ func withFD(file *os.File, f func(fd int)) {
 // awaitExit waits until init has exited, which it does after all the others.
 // It reaps nothing: that is for the child's real parent, or for a tracer.
 func (c *liveChild) awaitExit() {
-	exited := func(fd uintptr, timeout int) bool {
-		n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, timeout)
-		return n > 0
+	// If the poller had no room for it, to return would unguard its memory.
+	for done := pollExit(c.pidfd) == nil; !done; {
+		done = hasExited(c.pidfd.Fd(), -1)
 	}
-	if raw, err := c.pidfd.SyscallConn(); err == nil && raw.Read(func(fd uintptr) bool { return exited(fd, 0) }) == nil {
-		return
+}
+
+// pollExit waits in the runtime's poller until a process has exited.
+func pollExit(pidfd *os.File) error {
+	raw, err := pidfd.SyscallConn()
+	if err != nil {
+		return err
 	}
-	// The poller had no room for it. To return now would unguard its memory.
-	for !exited(c.pidfd.Fd(), -1) {
-		continue
-	}
+	return raw.Read(func(fd uintptr) bool { return hasExited(fd, 0) })
+}
+
+func hasExited(pidfd uintptr, timeout int) bool {
+	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, timeout)
+	return n > 0
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"strings"
 	"sync"
@@ -147,10 +148,13 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 	}
 
 	c = &liveChild{Container: control.Container{Root: r.Root, ID: r.ID}, seed: b.seed, blueprint: b.blueprint}
+	c.program = control.Program{Args: r.Process.Args, Env: r.Process.Env}
+	r.KeepUpper = func(upper *os.File) { c.upper = upper }
 	r.Resume = func(process *stub.Process) (child.Resumed, error) {
 		terms := confine.TermsOf(r.Config, r.Process, process.Pid)
 		own, err := process.Clone()
 		if err != nil {
+			c.close()
 			return child.Resumed{}, err
 		}
 		result, err := b.adopt(ctx, c, own, terms, b.Eager)

@@ -9,6 +9,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"sync"
 
 	"github.com/runm-project/runm/internal/capture"
@@ -82,6 +84,9 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer n.warden.Close()
 	n.sweepRoots()
+	if err := os.RemoveAll(filepath.Join(n.dir, socketsDir)); err != nil {
+		return err
+	}
 	if n.pool, err = newPool(config); err != nil {
 		return err
 	}
@@ -122,6 +127,7 @@ func (n *node) serve(config Config) error {
 	control.Inspect.Handle(h, n.inspect)
 	control.Renew.Handle(h, n.renew)
 	control.Reclaim.Handle(h, n.reclaim)
+	control.Offer.Handle(h, n.offer)
 	control.Fork.Handle(h, n.fork)
 	control.Open.Handle(h, n.open)
 	control.Resume.Handle(h, n.resume)

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runc/libcontainer/utils"
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/annotation"
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/capture"
 	"github.com/runm-project/runm/internal/child"
@@ -21,7 +22,8 @@ import (
 // parent is a container that is about to be prepared.
 type parent struct {
 	capture.Parent
-	blueprint *blueprint
+	blueprint      *blueprint
+	scope, program string
 	// seed is its own, if it is a child. The caller releases it.
 	seed *seed
 }
@@ -42,8 +44,9 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 	} else if record != nil {
 		return nil, fmt.Errorf("it is a child whose memory another daemon serves; prepare it with --node %s", record.Node)
 	}
+	dir, annotations := utils.Annotations(config.Labels)
+	p.scope = annotation.Scope(dir, annotations)
 	if p.blueprint == nil {
-		dir, _ := utils.Annotations(config.Labels)
 		spec, err := bundle.Recall(filepath.Join(container.Root, container.ID), dir)
 		if err != nil {
 			return nil, fmt.Errorf("read its configuration: %w", err)
@@ -54,6 +57,9 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 	}
 
 	spec := p.blueprint.spec.Process
+	if p.program, err = annotation.Program(config.Rootfs, spec.Args); err != nil {
+		return nil, err
+	}
 	process, err := bundle.Process(spec)
 	if err != nil {
 		return nil, err
@@ -66,6 +72,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		Stdio:     state.ExternalDescriptors,
 		Creds:     confine.CredsOf(config, process),
 		Limits:    make(map[int]unix.Rlimit),
+		Tmpfs:     confine.OwnTmpfs(config, state.InitProcessPid),
 		Umask:     0o022,
 		Seccomp:   config.Seccomp != nil,
 	}
@@ -80,7 +87,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		if !c.seed.use() {
 			return nil, libcontainer.ErrNotRunning
 		}
-		p.seed = c.seed
+		p.seed, p.Upper = c.seed, c.upper
 		p.Seed = &capture.Ancestor{Layers: c.seed.descriptor.Layers, Memory: c.seed.memory, Child: c.memory, Stub: span.Page(c.seed.base)}
 	}
 	return p, nil

@@ -16,20 +16,32 @@ import (
 	"github.com/runm-project/runm/internal/store"
 )
 
-func (n *node) prepare(ctx context.Context, _ *control.Session, r control.PrepareRequest) (_ control.PrepareReply, err error) {
+func (n *node) prepare(ctx context.Context, _ *control.Session, r control.PrepareRequest) (control.PrepareReply, error) {
+	return n.prepareFor(ctx, r, 0)
+}
+
+// prepareFor makes a seed. If the parent has asked for it on its fork socket,
+// asker is the inode of the daemon's end of that connection.
+func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker uint64) (control.PrepareReply, error) {
 	began := time.Now()
-	var as name
-	if r.Name != "" {
-		if as, err = parseName(r.Name, r.Scope); err != nil {
-			return control.PrepareReply{}, err
-		}
-	}
 	if r.TTL < 0 {
 		return control.PrepareReply{}, errors.New("a time to live can't be negative")
 	}
-
+	parent, err := n.loadParent(r.Container)
+	if err != nil {
+		return control.PrepareReply{}, err
+	}
+	parent.Asker = asker
 	s := newSeed(ref.New(n.cluster, n.addr))
-	frozen, err := n.freeze(ctx, r.Container, s)
+	if parent.seed != nil {
+		s.onFree(parent.seed.release)
+	}
+
+	var frozen *capture.Frozen
+	as, err := n.nameFor(r, parent)
+	if err == nil {
+		frozen, err = n.freeze(ctx, parent, s)
+	}
 	if err != nil {
 		s.free()
 		return control.PrepareReply{}, err
@@ -47,15 +59,23 @@ func (n *node) prepare(ctx context.Context, _ *control.Session, r control.Prepar
 	return control.PrepareReply{Ref: s.ref.Secret()}, err
 }
 
+// nameFor returns the name that a new seed of parent gets, if any.
+func (n *node) nameFor(r control.PrepareRequest, parent *parent) (name, error) {
+	if r.Name == "" {
+		return name{}, nil
+	}
+	as, err := parseName(r.Name, cmp.Or(r.Scope, parent.scope))
+	if err != nil || !r.Own {
+		return as, err
+	}
+	if old := n.seeds.named(as); old != nil && old.status().Gone == nil && old.program != parent.program {
+		return as, fmt.Errorf("the name %s belongs to a seed of another image or command; reclaim that, or choose another name", as.name)
+	}
+	return as, nil
+}
+
 // freeze fills in a new seed from a running container.
-func (n *node) freeze(ctx context.Context, container control.Container, s *seed) (*capture.Frozen, error) {
-	parent, err := n.loadParent(container)
-	if err != nil {
-		return nil, err
-	}
-	if parent.seed != nil {
-		s.onFree(parent.seed.release)
-	}
+func (n *node) freeze(ctx context.Context, parent *parent, s *seed) (*capture.Frozen, error) {
 	pages, err := store.New()
 	if err != nil {
 		return nil, err
@@ -68,7 +88,7 @@ func (n *node) freeze(ctx context.Context, container control.Container, s *seed)
 	s.onFree(frozen.Close)
 
 	d := frozen.Descriptor
-	s.descriptor, s.pause, s.blueprint = d, frozen.Pause, parent.blueprint
+	s.descriptor, s.pause, s.blueprint, s.program = d, frozen.Pause, parent.blueprint, parent.program
 	if s.encoded, err = d.Encode(); err != nil {
 		return nil, err
 	}

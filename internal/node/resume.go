@@ -40,7 +40,7 @@ func (n *node) open(ctx context.Context, session *control.Session, given control
 		return control.OpenReply{}, err
 	}
 	session.Value, session.ReplyFiles = s, n.pool.TakeNamespaces().Files()
-	return control.OpenReply{Ref: s.ref.String(), Base: s.base, Engine: n.engine.Name(), Transport: s.transport()}, nil
+	return control.OpenReply{Ref: s.ref.String(), Base: s.base, Program: s.program, Engine: n.engine.Name(), Transport: s.transport()}, nil
 }
 
 func (n *node) resume(ctx context.Context, session *control.Session, r control.ResumeRequest) (control.ResumeReply, error) {
@@ -55,7 +55,7 @@ func (n *node) resume(ctx context.Context, session *control.Session, r control.R
 	process := &stub.Process{Pid: r.Pid, Base: s.base, Control: session.Files[0], Pidfd: session.Files[1]}
 	session.Files, session.Value = nil, nil
 
-	c := &liveChild{Container: r.Container, seed: s}
+	c := &liveChild{Container: r.Container, seed: s, program: r.Program}
 	result, err := n.adopt(ctx, c, process, terms, r.Eager)
 	if err != nil {
 		return control.ResumeReply{}, err

@@ -29,6 +29,7 @@ type seed struct {
 
 	// Of a seed that was prepared here.
 	blueprint *blueprint
+	program   string // the digest of its parent's image and command
 	pause     time.Duration
 	drainTime atomic.Int64 // zero until it is drained
 
@@ -151,6 +152,7 @@ func (s *seed) complete() bool {
 	for _, e := range s.descriptor.Extents {
 		all.Add(e.Span)
 	}
+	all.Add(s.descriptor.Contents())
 	return len(s.memory.Store().Missing(all)) == 0
 }
 

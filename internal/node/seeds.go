@@ -99,6 +99,13 @@ func (t *seedTable) owner(id descriptor.LayerID) *seed {
 	return nil
 }
 
+// named returns the seed that has a name, or nil.
+func (t *seedTable) named(as name) *seed {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.live[t.names[as].ID]
+}
+
 func (t *seedTable) nameOf(id ref.ID) name {
 	t.mu.Lock()
 	defer t.mu.Unlock()

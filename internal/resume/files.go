@@ -23,7 +23,7 @@ type table struct {
 
 // planFiles leaves the stub with the program's descriptors, and its control
 // socket on a number that the program does not use.
-func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
+func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, n *network) {
 	t := &table{p: p, numbers: make([][]descriptor.FD, len(d.Files))}
 	var used span.Set
 	for _, fd := range fds {
@@ -60,9 +60,15 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
 			t.assign(i, stdio[f.Index])
 		case descriptor.Named:
 			t.planNamed(i, f)
+		case descriptor.Epoll:
+			t.planEpoll(i, f)
+		case descriptor.Eventfd:
+			t.planEventfd(i, f)
 		}
 	}
 	t.planPipes(d)
+	t.planSockets(d, n)
+	t.planWatches(d)
 
 	used.Add(number(control))
 	for _, unused := range used.Missing(span.Span{End: math.MaxUint32}) {
@@ -77,6 +83,17 @@ const fionbio = 0x5421
 const tooHigh = " (is the bundle's RLIMIT_NOFILE lower than the parent's?)"
 
 func number(fd int) span.Span { return span.Span{Start: uint64(fd), End: uint64(fd) + 1} }
+
+// filesOf returns the open files of each of the count pipes or sockets.
+func filesOf(d *descriptor.Descriptor, kind descriptor.FileKind, count int) [][]int {
+	files := make([][]int, count)
+	for i, f := range d.Files {
+		if f.Kind == kind {
+			files[f.Index] = append(files[f.Index], i)
+		}
+	}
+	return files
+}
 
 // hold moves a new descriptor to a spare number. The kernel may have given it
 // one that the program needs for another file.

@@ -8,13 +8,7 @@ import (
 )
 
 func (t *table) planPipes(d *descriptor.Descriptor) {
-	files := make([][]int, len(d.Pipes))
-	for i, f := range d.Files {
-		if f.Kind == descriptor.PipeEnd {
-			files[f.Index] = append(files[f.Index], i)
-		}
-	}
-
+	files := filesOf(d, descriptor.PipeEnd, len(d.Pipes))
 	for i, pipe := range d.Pipes {
 		fresh := t.p.Words(0, 0)
 		t.p.Call("make a pipe", unix.SYS_PIPE2, fresh, unix.O_NONBLOCK)

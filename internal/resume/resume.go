@@ -1,10 +1,10 @@
 // Package resume turns a stub into a seed's program.
 //
 // A plan is a pure function from the descriptor to the steps of a stub program.
-// Resume runs four programs: it lays out the address space, has the engine map
+// Resume writes the parent's files, and then runs four programs: it lays out the address space, has the engine map
 // the seed's memory, restores the process's state, and starts the threads,
 // which give up their rights and wait. The package imports confine,
-// descriptor, digest, engine, host, procfs, span and stub.
+// descriptor, digest, engine, host, osthread, procfs, span and stub.
 package resume
 
 import (
@@ -33,6 +33,8 @@ type Request struct {
 	Memory     *engine.Memory
 	// Eager brings every page to this node before the child can run.
 	Eager bool
+	// Answer is what the fork socket tells the child, if its parent had asked.
+	Answer []byte
 
 	Engine  engine.Engine
 	Digests *digest.Cache
@@ -50,7 +52,7 @@ type Result struct {
 // Resume makes a child. After an error the stub is of no more use.
 func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	d, s := r.Descriptor, r.Stub
-	found, err := survey(r)
+	found, err := survey(ctx, r)
 	if err != nil {
 		return Result{}, err
 	}
@@ -91,7 +93,7 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	asBundle(p, r.Policy, found.stubCaps, func() {
 		planSharedFiles(p, d)
 		planDirectory(p, process)
-		planFiles(p, d, process.FDs)
+		planFiles(p, d, process.FDs, &found.network)
 	})
 	planAdvice(p, process.Memory.Mappings)
 	if _, err := s.Run(ctx, p); err != nil {

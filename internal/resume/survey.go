@@ -1,6 +1,7 @@
 package resume
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"runtime"
@@ -17,6 +18,7 @@ import (
 
 // findings are what the plans need to know of the container around the stub.
 type findings struct {
+	network network
 	// sameFile says for each mapped file whether the child's root has it.
 	sameFile []bool
 	// clockOffsets is nil unless the child needs a time namespace.
@@ -25,34 +27,54 @@ type findings struct {
 	limits       []unix.Rlimit
 }
 
-func survey(r Request) (*findings, error) {
+// survey looks at the container, once it has the files that the parent wrote.
+func survey(ctx context.Context, r Request) (*findings, error) {
 	process := procfs.Process(r.Stub.Pid)
 	root, err := unix.Open(process.Path("root"), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open the child's root: %w", err)
 	}
 	defer unix.Close(root)
+
+	f := &findings{network: network{answer: r.Answer}}
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(r.Stub.Pid)}
+	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
+		return nil, fmt.Errorf("read the stub's capabilities: %w", err)
+	}
+	if err := restoreWritten(ctx, r, root, f.stubCaps); err != nil {
+		return nil, err
+	}
 	if err := checkNamedFiles(root, r.Descriptor); err != nil {
 		return nil, err
 	}
-
-	f := &findings{sameFile: findMappedFiles(root, r.Descriptor.MappedFiles, r.Digests)}
+	f.sameFile = findMappedFiles(root, r.Descriptor.MappedFiles, r.Digests)
+	if f.network.stale, err = staleSockets(r, root); err != nil {
+		return nil, err
+	}
+	if f.network.addresses, err = ownAddresses(r.Stub.Pid, r.Descriptor.Sockets); err != nil {
+		return nil, err
+	}
 	if f.clockOffsets, err = clockOffsets(process, r.Descriptor.Host); err != nil {
 		return nil, err
 	}
 	if f.limits, err = process.Limits(); err != nil || len(f.limits) < descriptor.Resources {
 		return nil, errors.Join(err, stub.ErrDied)
 	}
-	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(r.Stub.Pid)}
-	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
-		return nil, fmt.Errorf("read the stub's capabilities: %w", err)
-	}
 	return f, nil
 }
 
 // lookup finds a path inside root, and never leaves it.
-func lookup(root int, path string, resolve uint64) (fd int, st unix.Stat_t, err error) {
-	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: resolve | unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
+func lookup(root int, path string, resolve uint64) (int, unix.Stat_t, error) {
+	return lookupWith(root, path, 0, resolve)
+}
+
+// lookupLink is lookup with no symbolic link on the way, but for the path itself.
+func lookupLink(root int, path string) (int, unix.Stat_t, error) {
+	return lookupWith(root, path, unix.O_NOFOLLOW, unix.RESOLVE_NO_SYMLINKS)
+}
+
+func lookupWith(root int, path string, flags, resolve uint64) (fd int, st unix.Stat_t, err error) {
+	how := unix.OpenHow{Flags: flags | unix.O_PATH | unix.O_CLOEXEC, Resolve: resolve | unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
 	// EAGAIN means that a mount or a rename, anywhere, raced with a "..".
 	for range 128 {
 		if fd, err = unix.Openat2(root, path, &how); !errors.Is(err, unix.EAGAIN) {

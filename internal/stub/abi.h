@@ -28,7 +28,7 @@
 #define STEP_ARGS	8
 #define STEP_WANT	56	/* with FLAG_WANT, the only good result */
 #define STEP_STORE	64	/* where the result goes, or 0 */
-#define STEP_TOLERATE	72	/* bit n: errno n is no failure */
+#define STEP_TOLERATE	72	/* bit n: errno n is no failure; bit 0: any above 63 */
 #define STEP_SIZE	80
 
 #define FLAG_WANT	64

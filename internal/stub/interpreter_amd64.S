@@ -128,8 +128,9 @@ runm_stub_code:
 .Lerror:
 	neg	%rax
 	cmp	$64, %rax
-	jae	.Lfail
-	bt	%rax, STEP_TOLERATE(%rbx)
+	jb	1f
+	xor	%eax, %eax
+1:	bt	%rax, STEP_TOLERATE(%rbx)
 	jnc	.Lfail
 .Lskip:
 	movzwl	STEP_SKIP(%rbx), %eax

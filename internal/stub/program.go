@@ -88,9 +88,13 @@ func (s *Step) Want(result uint64) *Step {
 	return s
 }
 
-// Tolerate makes the given errors, each below 64, no failure.
+// Tolerate makes the given errors no failure. One above 63 stands for all of
+// those.
 func (s *Step) Tolerate(errnos ...unix.Errno) *Step {
 	for _, errno := range errnos {
+		if errno > 63 {
+			errno = 0
+		}
 		s.tolerate |= 1 << errno
 	}
 	return s

@@ -113,8 +113,8 @@ func TestOnlyARunningContainerCanBePrepared(t *testing.T) {
 func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 	node := newNode(t)
 	for cause, hold := range map[string]string{
-		"a socket on fd 3":         `socket.socket()`,
-		"eventpoll on fd 3":        `select.epoll()`,
+		"a socket of family 16":    `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)`,
+		"inotify on fd 3":          `libc.inotify_init()`,
 		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
 		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
 		"deleted file /tmp/f":      `(open("/tmp/f", "w"), os.unlink("/tmp/f"))`,

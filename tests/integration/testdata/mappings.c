@@ -41,7 +41,6 @@ static void set_up(void)
 	sparse = map(1L << 34, MAP_PRIVATE | MAP_NORESERVE);
 	fill(sparse, 1, 1000000, 1);
 
-	/* /tmp is a tmpfs, so no child has these files. */
 	fill(patched = map_file("/tmp/patched", MAP_PRIVATE), 2, 3, 1);
 	deleted = map_file("/tmp/deleted", MAP_PRIVATE);
 	must(!unlink("/tmp/deleted"));

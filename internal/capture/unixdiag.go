@@ -1,0 +1,64 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/vishvananda/netlink/nl"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+)
+
+// unixInfo is what only the kernel's diagnostics tell of a Unix socket. The
+// netlink package's own call for it leaves out the shutdown state.
+type unixInfo struct {
+	connected           bool
+	peer                uint64 // its inode, or 0 if that is closed or not accepted yet
+	backlog             int
+	shutRead, shutWrite bool
+}
+
+// askUnixDiag looks in the process's own network namespace.
+func (t *fileTable) askUnixDiag(inode uint64) (info unixInfo, err error) {
+	// From linux/unix_diag.h.
+	const (
+		showPeer, showQueue               = 4, 16
+		attrPeer, attrQueue, attrShutdown = 2, 4, 6
+		messageSize, noCookie             = 16, ^uint32(0)
+	)
+	if t.diag == nil {
+		namespace, err := netns.GetFromPid(t.pid)
+		if err != nil {
+			return info, err
+		}
+		defer namespace.Close()
+		if t.diag, err = nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG); err != nil {
+			return info, err
+		}
+	}
+
+	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, 0)
+	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: t.diag}}
+	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), showPeer | showQueue, noCookie, noCookie} {
+		request.AddRawData(le.AppendUint32(nil, word))
+	}
+	replies, err := request.Execute(unix.NETLINK_SOCK_DIAG, nl.SOCK_DIAG_BY_FAMILY)
+	if err != nil || len(replies) != 1 || len(replies[0]) < messageSize {
+		return info, errors.Join(errors.New("it is from another network namespace, or the kernel lacks CONFIG_UNIX_DIAG"), err)
+	}
+	attrs, err := nl.ParseRouteAttr(replies[0][messageSize:])
+	if err != nil {
+		return info, fmt.Errorf("read its diagnostics: %w", err)
+	}
+	for _, a := range attrs {
+		switch a.Attr.Type {
+		case attrPeer:
+			info.connected, info.peer = true, uint64(le.Uint32(a.Value))
+		case attrQueue:
+			info.backlog = int(le.Uint32(a.Value[4:]))
+		case attrShutdown:
+			info.shutRead, info.shutWrite = a.Value[0]&1 != 0, a.Value[0]&2 != 0
+		}
+	}
+	return info, nil
+}

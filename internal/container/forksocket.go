@@ -1,0 +1,57 @@
+package container
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/control"
+)
+
+const (
+	forkSocketEnv   = "RUNM_FORK_SOCKET"
+	forkSocketMount = "/run/runm-fork"
+)
+
+// Publish is the name under which a container may prepare itself.
+type Publish struct {
+	Node, Name, Scope string
+}
+
+// withForkSocket returns a copy of spec that has a fork socket. The daemon keeps
+// the socket if the container exists when done is called.
+func (p *Publish) withForkSocket(container control.Container, spec *specs.Spec) (_ *specs.Spec, done func(), err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("cannot let it prepare itself as %s: %w", p.Name, err)
+		}
+	}()
+	ctx := context.Background()
+	daemon, err := control.Connect(ctx, p.Node)
+	if err != nil {
+		return nil, nil, err
+	}
+	reply, err := control.Offer.Call(ctx, daemon, control.OfferRequest{Container: container, Name: p.Name, Scope: p.Scope})
+	if err != nil {
+		daemon.Close()
+		return nil, nil, err
+	}
+	return withSocketDir(spec, reply.Dir, forkSocketEnv, filepath.Join(forkSocketMount, control.ForkSocketFile)), daemon.Close, nil
+}
+
+// withSocketDir returns a copy of spec in which dir holds the socket at path,
+// and the variable env names it.
+func withSocketDir(spec *specs.Spec, dir, env, path string) *specs.Spec {
+	changed, process := *spec, *spec.Process
+	changed.Process = &process
+	process.Env = append(slices.Clip(process.Env), env+"="+path)
+	changed.Mounts = append(slices.Clip(spec.Mounts), specs.Mount{
+		Source:      dir,
+		Destination: filepath.Dir(path),
+		Options:     []string{"bind", "nosuid", "noexec", "nodev", "ro"},
+	})
+	return &changed
+}

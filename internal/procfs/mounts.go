@@ -1,0 +1,60 @@
+package procfs
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+)
+
+// Mount is an entry of mountinfo.
+type Mount struct {
+	ID       uint64
+	Point    string
+	Type     string
+	Device   [2]int
+	ReadOnly bool
+	// Lower and Upper are an overlay's layers, if all of it is mounted.
+	Lower []string
+	Upper string
+}
+
+// Mounts lists a process's mounts. Of those at one point, it gives the top one.
+func (d Dir) Mounts() ([]Mount, error) {
+	b, err := d.Read("mountinfo")
+	if err != nil {
+		return nil, err
+	}
+	infos, err := mountinfo.GetMountsFromReader(bytes.NewReader(b), nil)
+	var mounts []Mount
+	seen := make(map[string]bool)
+	for _, info := range slices.Backward(infos) {
+		if seen[info.Mountpoint] {
+			continue
+		}
+		seen[info.Mountpoint] = true
+		m := Mount{
+			ID: uint64(info.ID), Point: info.Mountpoint, Type: info.FSType, Device: [2]int{info.Major, info.Minor},
+			ReadOnly: strings.HasPrefix(info.Options, "ro"),
+		}
+		if m.Type == "overlay" && info.Root == "/" {
+			m.parseLayers(info.VFSOptions)
+		}
+		mounts = append(mounts, m)
+	}
+	slices.Reverse(mounts)
+	return mounts, err
+}
+
+func (m *Mount) parseLayers(options string) {
+	unescape := strings.NewReplacer(`\040`, " ", `\054`, ",", `\134`, `\`)
+	for option := range strings.SplitSeq(options, ",") {
+		switch key, value, _ := strings.Cut(option, "="); key {
+		case "lowerdir", "lowerdir+":
+			m.Lower = append(m.Lower, strings.Split(unescape.Replace(value), ":")...)
+		case "upperdir":
+			m.Upper = unescape.Replace(value)
+		}
+	}
+}

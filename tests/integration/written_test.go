@@ -1,0 +1,84 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/testbed"
+)
+
+// overlaid puts the bundle's root on an overlay of its own, as an engine does.
+func overlaid(b *bundle) *bundle {
+	dir, err := os.MkdirTemp(testbed.Scratch(), "layers")
+	must(b.t, err)
+	must(b.t, unix.Mount("tmpfs", dir, "tmpfs", 0, ""))
+	for _, name := range []string{"upper", "work"} {
+		must(b.t, os.Mkdir(filepath.Join(dir, name), 0o755))
+	}
+	must(b.t, unix.Mount("overlay", b.Root(), "overlay", 0, fmt.Sprintf("lowerdir=%s,upperdir=%[2]s/upper,workdir=%[2]s/work", b.Root(), dir)))
+	b.t.Cleanup(func() {
+		must(b.t, unix.Unmount(b.Root(), unix.MNT_DETACH))
+		must(b.t, unix.Unmount(dir, unix.MNT_DETACH))
+	})
+	return b
+}
+
+func TestWrittenFilesReachTheChild(t *testing.T) {
+	image := func() *bundle {
+		_, data := volume(t, nil)
+		b := pythonBundle(t, "holder.py").LikeDocker().Edit(data)
+		for _, name := range []string{"kept", "changed", "removed", "replaced/old", "gone/deep/file"} {
+			path := filepath.Join(b.Root(), "image", name)
+			must(t, os.MkdirAll(filepath.Dir(path), 0o755))
+			must(t, os.WriteFile(path, []byte("image"), 0o644))
+		}
+		return b
+	}
+	origin, target := newNode(t), newNode(t)
+	parentsBundle := overlaid(image())
+	parent := origin.Warm(parentsBundle)
+	parent.Evaluates(
+		`put := lambda path, text: (f := open(path, "w"), f.write(text), f.close()), rmtree := __import__("shutil").rmtree`,
+		`put("/image/changed", "new"), os.unlink("/image/removed"), rmtree("/image/gone"), rmtree("/image/replaced"), os.mkdir("/image/replaced")`,
+		`os.mkdir("/tmp/d"), put("/tmp/d/big", "x" * 3000001), os.link("/tmp/d/big", "/tmp/twin"), os.symlink("d/big", "/tmp/link"), os.mkfifo("/tmp/fifo")`,
+		`os.chown("/tmp/twin", 5, 6), os.utime("/tmp/twin", (1, 2)), os.chmod("/tmp/d", 0o511), put("/dev/shm/s", "shm"), put("/data/v", "volume")`,
+		`held := open("/tmp/d/big"), os.lseek(held.fileno(), 7, 0)`,
+		`tree := lambda: sorted((p, s.st_mode, s.st_uid, s.st_gid, os.path.isfile(p) and (s.st_nlink, hash(open(p).read())))`+
+			` for top in ("/image", "/tmp", "/dev/shm") for d, ds, fs in os.walk(top) for n in ds + fs for p in [d + "/" + n] for s in [os.lstat(p)])`,
+	)
+	want := parent.Ask("tree()")
+	ref := origin.Prepare(parent.ID)
+	parent.Evaluates(`put("/image/changed", "newer")`)
+
+	child := target.Fork(ref, overlaid(image()))
+	child.Answers("tree()", want)
+	child.Answers(`os.stat("/tmp/twin").st_mtime, os.lseek(held.fileno(), 0, 1), os.listdir("/data")`, "(2.0, 7, [])")
+
+	// A child on the parent's own overlay must not take it back in time.
+	origin.Fork(ref, parentsBundle).Answers(`open("/dev/shm/s").read()`, "shm")
+	parent.Answers(`open("/image/changed").read()`, "newer")
+
+	// The overlay that `fork` makes has no path, and is carried on too.
+	child.Evaluates(`__import__("atexit").register(lambda: (print(open("/image/changed").read()), time.sleep(1000)))`)
+	fork := target.Start("fork", "--bundle", image().Dir, target.Prepare(child.ID))
+	fork.Expect("new")
+	var id string
+	var all []containerState
+	target.Runm("list", "-f", "json").JSON(&all)
+	for _, state := range all {
+		if state.ID != child.ID {
+			id = state.ID
+		}
+	}
+	target.AwaitStatus(id, specs.StateRunning)
+	last := target.Fork(target.Prepare(id), overlaid(image()))
+	target.AwaitStatus(last.ID, specs.StateRunning)
+	if got := target.Runm("exec", last.ID, "ls", "/image").OK(); got != "changed\nkept\nreplaced" {
+		t.Errorf("the third generation has %q", got)
+	}
+}
