@@ -1,8 +1,7 @@
 // Package cli is runm's command line: one file for each command, which reads
 // its flags, makes a call and prints the result. Flags, output, exit codes and
-// error texts are runc's. Only cmd/runm imports it, and since that starts at
-// least twice for every container, it must import nothing that is slow to
-// initialise.
+// error texts are runc's. runm starts at least twice for every container, so
+// this package must import nothing that is slow to initialise.
 package cli
 
 import (
@@ -57,6 +56,8 @@ func globalFlags() []cli.Flag {
 	}
 }
 
+const usage = "Open Container Initiative runtime"
+
 const description = `runm runs containers from OCI bundles, with runc's commands and flags, and forks
 running containers on this machine or onto others.
 
@@ -69,7 +70,7 @@ func Main(args []string) int {
 	app := &cli.App{
 		// Installed as runc, it answers to that name.
 		Name:        filepath.Base(args[0]),
-		Usage:       "Open Container Initiative runtime",
+		Usage:       usage,
 		Description: description,
 		Version:     version,
 		Flags:       globalFlags(),

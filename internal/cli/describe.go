@@ -14,7 +14,7 @@ func Describe() (string, *cli.Command) {
 	}
 	return version, &cli.Command{
 		Name:        "runm",
-		Usage:       "Open Container Initiative runtime",
+		Usage:       usage,
 		Description: description,
 		Flags:       append(flags, cli.VersionFlag),
 		Subcommands: commands(),

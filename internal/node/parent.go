@@ -57,9 +57,8 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 	}
 
 	spec := p.blueprint.spec.Process
-	if p.program, err = annotation.Program(config.Rootfs, spec.Args); err != nil {
-		return nil, err
-	}
+	// If its root's path has gone, its seed is like no other container.
+	p.program, _ = annotation.Program(config.Rootfs, spec.Args)
 	process, err := bundle.Process(spec)
 	if err != nil {
 		return nil, err
