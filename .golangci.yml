@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [seccomp]
+  build-tags: [seccomp, engines]
   tests: true
 
 linters:

@@ -6,6 +6,7 @@
 # make test        test-host, then test-guest; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
+# make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
 # make lint        gofmt, go vet, golangci-lint, shellcheck
@@ -40,7 +41,7 @@ programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install uninstall packages demo test test-host test-guest conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo test test-host test-guest test-engines conformance bench lint clean distclean
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -97,6 +98,12 @@ test-guest: all $(kernel)/vmlinuz $(guest_programs)
 	scripts/guest "$(kernel)" env -C tests/integration \
 		RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_PROGRAMS="$(guest)/programs" RUNM_TEST_SLOWDOWN=$(GUEST_SLOWDOWN) \
 		"$(guest)/integration.test" -test.v -test.short -test.timeout 25m -test.run '$(or $(RUN),$(guest_tests))'
+
+test-engines: all
+	@scripts/install-packages build peers
+	scripts/fetch-engines "$(cache)/engines"
+	RUNM_BIN="$(CURDIR)/bin" RUNM_ENGINES="$(cache)/engines" go test $(tags),engines -exec "$(CURDIR)/scripts/as-root" \
+		-count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./tests/engines
 
 $(kernel)/vmlinuz: scripts/fetch-kernel
 	@scripts/install-packages guest

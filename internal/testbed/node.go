@@ -39,6 +39,9 @@ func (n *Node) InNetwork(f func() error) error {
 	})
 }
 
+// NetworkPath names the node's network namespace, for a container to join.
+func (n *Node) NetworkPath() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), n.netns.Fd()) }
+
 // Command returns a runm command with the node's directories, for Start or Run.
 func (n *Node) Command(args ...string) *exec.Cmd {
 	return exec.Command(n.runm, append([]string{"--root", n.Root, "--node", n.Dir}, args...)...)

@@ -1,0 +1,101 @@
+//go:build engines
+
+package engines
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestAWarmServerForks(t *testing.T) {
+	eachEngine(t, func(t *testing.T, e engine) {
+		name := unique("seed")
+		parent := warm(t, e, "warm")
+		parent.prepare(t, name)
+		parent.get(t, "/remember/later")
+
+		child := start(t, e, "fork-from="+name)
+		equal(t, "way", child.state(t).Fork.Way, "lean")
+		if child.address == parent.address {
+			t.Errorf("both have the address %s", child.address)
+		}
+		equallyConfined(t, parent, child)
+		logApart(t, e, parent, child)
+		obeys(t, e, child, "warm", "warm")
+		answers(t, parent, "later")
+
+		// The seed outlives its parent.
+		equal(t, "the parent's exit code", e.stop(t, parent), terminated)
+		e.remove(t, parent)
+		answers(t, start(t, e, "fork-from="+name), "warm")
+	})
+}
+
+func equallyConfined(t *testing.T, parent, child *container) {
+	t.Helper()
+	cold, forked := parent.state(t).Pid, child.state(t).Pid
+	const filtered = "2"
+	equal(t, "the parent's seccomp mode", status(t, cold, "Seccomp"), filtered)
+	for _, field := range []string{"Seccomp", "NoNewPrivs", "CapInh", "CapPrm", "CapEff", "CapBnd", "CapAmb", "Uid", "Gid", "Groups"} {
+		equal(t, "the child's "+field, status(t, forked, field), status(t, cold, field))
+	}
+}
+
+func logApart(t *testing.T, e engine, parent, child *container) {
+	t.Helper()
+	child.get(t, "/to-child")
+	parent.get(t, "/to-parent")
+	if log := awaitText(t, "/to-parent", func() string { return e.logs(t, parent) }); strings.Contains(log, "/to-child") {
+		t.Errorf("the child wrote to the parent's log: %q", log)
+	}
+	log := awaitText(t, "/to-child", func() string { return e.logs(t, child) })
+	if strings.Contains(log, "/to-parent") || strings.Contains(log, "started cold") {
+		t.Errorf("the child's log has lines of another's: %q", log)
+	}
+}
+
+func TestAMissingSeedFailsTheContainer(t *testing.T) {
+	eachEngine(t, func(t *testing.T, e engine) {
+		_, err := e.run(t, webImage, "fork-from=absent")
+		refused(t, err, "cannot fork from absent")
+	})
+}
+
+func refused(t *testing.T, err error, message string) {
+	t.Helper()
+	if _, stderr := outcome(err); !strings.Contains(stderr, message) {
+		t.Errorf("got %v, want a failure that says %q", err, message)
+	}
+}
+
+func TestForkAutoForksOnlyFromItsOwnImage(t *testing.T) {
+	eachEngine(t, func(t *testing.T, e engine) {
+		name := unique("seed")
+		first := start(t, e, "fork-auto="+name)
+		answers(t, first, "nothing")
+		first.get(t, "/remember/warm")
+		first.prepare(t, name)
+
+		second := start(t, e, "fork-auto="+name)
+		answers(t, second, "warm")
+		equal(t, "way", second.state(t).Fork.Way, "lean")
+
+		other, err := e.run(t, otherImage, "fork-auto="+name)
+		must(t, err)
+		other.awaitServer(t)
+		answers(t, other, "nothing")
+	})
+}
+
+func TestPodsForkByNameOnlyInTheirNamespace(t *testing.T) {
+	e := startCRI(t, newest)
+	name := unique("seed")
+	ref := warm(t, e, "warm").prepare(t, name)
+	answers(t, start(t, e, "fork-from.app="+name), "warm")
+	answers(t, start(t, e, "fork-from.sidecar="+name), "nothing")
+
+	e.namespace = "another"
+	_, err := e.run(t, webImage, "fork-from="+name)
+	refused(t, err, "cannot fork from "+name)
+	answers(t, start(t, e, "fork-from="+ref), "warm")
+}
