@@ -19,10 +19,8 @@ func TestAColdContainerRuns(t *testing.T) {
 func obeys(t *testing.T, e engine, c *container, word, afterRestart string) {
 	t.Helper()
 	answers(t, c, word)
-	file, err := e.exec(t, c, "/web", "cat", "/data/word")
-	must(t, err)
-	equal(t, "the written file", file, word)
-	_, err = e.exec(t, c, "/web", "cat", "/missing")
+	hasWritten(t, e, c, word)
+	_, err := e.exec(t, c, "/web", "cat", "/missing")
 	if code, stderr := outcome(err); code == 0 || !strings.Contains(stderr, "/missing: No such file") {
 		t.Errorf("an exec that fails: %v", err)
 	}
@@ -38,12 +36,23 @@ func obeys(t *testing.T, e engine, c *container, word, afterRestart string) {
 	e.restart(t, c)
 	c.awaitServer(t)
 	answers(t, c, afterRestart)
+	if c.state(t).Fork.Way != "" {
+		hasWritten(t, e, c, afterRestart)
+	}
 
 	equal(t, "exit code", e.stop(t, c), terminated)
 	e.remove(t, c)
 	if left := runm.run(t, "--root", c.root, "list", "--quiet"); strings.Contains(left, c.id) {
 		t.Errorf("runm still has %s", c.id)
 	}
+}
+
+// hasWritten checks the file in which a container keeps its word, through exec.
+func hasWritten(t *testing.T, e engine, c *container, word string) {
+	t.Helper()
+	file, err := e.exec(t, c, "/web", "cat", "/data/word")
+	must(t, err)
+	equal(t, "the written file", file, word)
 }
 
 // answers checks what a container remembers, on its address and its published port.

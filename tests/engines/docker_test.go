@@ -11,6 +11,9 @@ import (
 	"github.com/docker/go-units"
 )
 
+// dockerRoot holds runm's state when Docker runs it in place of runc.
+const dockerRoot = "/run/docker/runtime-runc/moby"
+
 // dockerCLI is Docker, or nerdctl, which has the same commands.
 type dockerCLI struct {
 	cli           tool
@@ -19,7 +22,7 @@ type dockerCLI struct {
 
 func startDocker(t *testing.T, runtime, root string) *dockerCLI {
 	stopNode(t)
-	dockerd := tool{"dockerd"}.serve(t, "--config-file", dataDir+"/daemon.json", "--data-root", t.TempDir())
+	dockerd := tool{"dockerd"}.serve(t, "--config-file", dataDir+"/daemon.json", "--experimental", "--data-root", t.TempDir())
 	t.Cleanup(func() { dockerd.finish(t) })
 	d := &dockerCLI{tool{"docker"}, runtime, root}
 	t.Log("Docker", d.cli.awaitSuccess(t, "version", "--format", "{{.Server.Version}}"))

@@ -38,7 +38,7 @@ func eachEngine(t *testing.T, test func(*testing.T, engine)) {
 	under := func(name string, start func(*testing.T) engine) {
 		t.Run(name, func(t *testing.T) { test(t, start(t)) })
 	}
-	under("docker", func(t *testing.T) engine { return startDocker(t, "runm", "/run/docker/runtime-runc/moby") })
+	under("docker", func(t *testing.T) engine { return startDocker(t, "runm", dockerRoot) })
 	under("docker-shim", func(t *testing.T) engine { return startDocker(t, shimRuntime, shimRoot+"/moby") })
 	under("nerdctl", func(t *testing.T) engine { return startNerdctl(t) })
 	for _, r := range releases {

@@ -68,23 +68,48 @@ func refused(t *testing.T, err error, message string) {
 	}
 }
 
+// forkReply is what the server heard on the fork socket.
+type forkReply struct{ Role, ID string }
+
 func TestForkAutoForksOnlyFromItsOwnImage(t *testing.T) {
 	eachEngine(t, func(t *testing.T, e engine) {
 		name := unique("seed")
 		first := start(t, e, "fork-auto="+name)
 		answers(t, first, "nothing")
 		first.get(t, "/remember/warm")
-		first.prepare(t, name)
+		first.get(t, "/prepare")
+		equal(t, "the first one's role", decode[forkReply](t, first.get(t, "/reply")).Role, "parent")
 
 		second := start(t, e, "fork-auto="+name)
 		answers(t, second, "warm")
 		equal(t, "way", second.state(t).Fork.Way, "lean")
+		equal(t, "the second one's reply", decode[forkReply](t, second.get(t, "/reply")), forkReply{"child", second.id})
 
 		other, err := e.run(t, otherImage, "fork-auto="+name)
 		must(t, err)
 		other.awaitServer(t)
 		answers(t, other, "nothing")
 	})
+}
+
+func TestTheEnginesCheckpointPreparesASeed(t *testing.T) {
+	check := func(t *testing.T, e engine, checkpoint func(id string) tool) {
+		name := unique("seed")
+		parent := warm(t, e, "warm", "fork-seed="+name)
+		checkpoint(parent.id).run(t)
+		answers(t, start(t, e, "fork-from="+name), "warm")
+		answers(t, parent, "warm")
+	}
+	t.Run("docker", func(t *testing.T) {
+		e := startDocker(t, "runm", dockerRoot)
+		check(t, e, func(id string) tool { return e.cli.with("checkpoint", "create", "--leave-running", id, "unused") })
+	})
+	for _, r := range releases {
+		t.Run("ctr-"+r.name, func(t *testing.T) {
+			e := startCtr(t, r)
+			check(t, e, func(id string) tool { return e.ctr.with("tasks", "checkpoint", id) })
+		})
+	}
 }
 
 func TestPodsForkByNameOnlyInTheirNamespace(t *testing.T) {

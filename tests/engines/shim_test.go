@@ -93,9 +93,7 @@ func outlivesContainerd(t *testing.T, e *ctrCLI, annotations []string) {
 
 	equal(t, "what it remembers", c.get(t, "/after"), "before")
 	awaitText(t, "GET /after", func() string { return e.logs(t, c) })
-	file, err := e.exec(t, c, "/web", "cat", "/data/word")
-	must(t, err)
-	equal(t, "exec", file, "before")
+	hasWritten(t, e, c, "before")
 	events := watchEvents(t, e)
 	equal(t, "exit code", e.stop(t, c), terminated)
 	events.await(t, "exit", c, fmt.Sprintf(`"exit_status":%d,`, terminated))

@@ -15,11 +15,13 @@
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 enum { NO_FILE = 3, TERMINATED = 42 };
 
 static char word[256] = "nothing";
+static char reply[4096]; // from the fork socket
 
 static void terminate(int signal) { _exit(TERMINATED); }
 
@@ -31,6 +33,21 @@ static void remember(const char *what)
 	FILE *file = fopen("/data/word", "w");
 	if (!file || fputs(word, file) < 0 || fclose(file))
 		err(1, "/data/word");
+}
+
+static void prepare(void)
+{
+	struct sockaddr_un address = {.sun_family = AF_UNIX};
+	int conn = socket(AF_UNIX, SOCK_STREAM, 0);
+
+	snprintf(address.sun_path, sizeof(address.sun_path), "%s", getenv("RUNM_FORK_SOCKET") ?: "");
+	if (!*address.sun_path || connect(conn, (struct sockaddr *)&address, sizeof(address)))
+		err(1, "the fork socket");
+	dprintf(conn, "{\"op\":\"prepare\"}\n");
+	FILE *lines = fdopen(conn, "r");
+	if (!fgets(reply, sizeof(reply), lines))
+		err(1, "no reply on the fork socket");
+	fclose(lines);
 }
 
 // hog touches far more memory than the tests allow it.
@@ -49,8 +66,10 @@ static const char *answer(const char *path)
 
 	if (sscanf(path, "/remember/%255s", text) == 1)
 		remember(text);
-	else if (!strcmp(path, "/hostname"))
-		return gethostname(text, sizeof(text)) ? strerror(errno) : text;
+	else if (!strcmp(path, "/prepare"))
+		prepare();
+	else if (!strcmp(path, "/reply"))
+		return reply;
 	else if (!strcmp(path, "/tty"))
 		return terminal();
 	else if (!strcmp(path, "/hog"))
