@@ -3,7 +3,7 @@
 # make uninstall   remove those
 # make packages    build a .deb and an .rpm into $(DIST)
 # make demo        fork a warm container onto a second node
-# make test        test-host, then test-guest; RUN=REGEXP picks tests
+# make test        test-host, test-engines and test-guest; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
@@ -81,7 +81,7 @@ demo: all
 	go build $(tags) -o "$(cache)/demo" ./examples/demo
 	@scripts/as-root "$(cache)/demo"
 
-test: test-host test-guest
+test: test-host test-engines test-guest
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
 test-host: all $(nfpm)
