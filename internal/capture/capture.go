@@ -60,9 +60,10 @@ type Parent struct {
 
 // Ancestor is the seed that a parent was forked from.
 type Ancestor struct {
-	Layers []descriptor.LayerID
-	Memory *engine.Memory
-	Child  engine.Child
+	Layers   []descriptor.LayerID
+	Overlays []string
+	Memory   *engine.Memory
+	Child    engine.Child
 	// Stub is the code that its threads run until they take up the program.
 	Stub span.Span
 }

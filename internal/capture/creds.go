@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/moby/sys/user"
+	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/descriptor"
@@ -44,6 +45,10 @@ func inside(idMap []user.IDMap, outside []uint64) []uint32 {
 		ids = append(ids, uint32(id))
 	}
 	return ids
+}
+
+func (m idMaps) ownerOf(st *unix.Stat_t) (uid, gid uint32) {
+	return inside(m.uids, []uint64{uint64(st.Uid)})[0], inside(m.gids, []uint64{uint64(st.Gid)})[0]
 }
 
 // changedCreds returns a thread's credentials, or nil if they are its bundle's.

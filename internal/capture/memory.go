@@ -214,18 +214,9 @@ func (s *addressSpace) addShared(a *procfs.Area) error {
 		return err
 	}
 	defer f.Close()
-	for at := offsets.Start; at < offsets.End; {
-		start, err := f.Seek(int64(at), unix.SEEK_DATA)
-		if errors.Is(err, unix.ENXIO) {
-			return nil
-		}
-		end, holeErr := f.Seek(start, unix.SEEK_HOLE)
-		if err := errors.Join(err, holeErr); err != nil {
-			return err
-		}
-		at = span.RoundUp(uint64(end))
-		data := span.Span{Start: uint64(start), End: at}.Clip(offsets)
-		s.addOwn(data.At(a.Start+data.Start-a.Offset), false)
+	data, err := dataIn(f, offsets)
+	for _, run := range data {
+		s.addOwn(run.At(a.Start+run.Start-a.Offset), false)
 	}
-	return nil
+	return err
 }

@@ -213,6 +213,9 @@ func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle st
 	if err != nil || st.Mode&unix.S_IFMT != unix.S_IFSOCK {
 		return "a socket whose file " + name + " has been moved or deleted"
 	}
+	ids, err := readIDMaps(t.dir)
+	s.err = errors.Join(s.err, err)
 	out.Mode = st.Mode &^ unix.S_IFMT
+	out.UID, out.GID = ids.ownerOf(&st)
 	return ""
 }

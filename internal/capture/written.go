@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path"
 	"slices"
@@ -33,7 +34,8 @@ type fileWalk struct {
 	ids    idMaps
 	mounts map[string]bool
 	links  map[inode]string // the first path of each file that has several
-	next   uint64           // where the next contents go
+	copied uint64
+	next   uint64 // where the next contents go
 }
 
 // describeWritten copies the parent's writable layer and its tmpfs mounts.
@@ -81,7 +83,14 @@ func (w *fileWalk) walkLayer(root *os.File, m procfs.Mount) error {
 		return fmt.Errorf("the daemon can't reach the writable layer: %w", err)
 	}
 	defer upper.Close()
-	w.out.WritableLayer = descriptor.LayerName(m.Device, m.Upper)
+	id, err := w.dir.RootID()
+	if err != nil {
+		return err
+	}
+	w.out.Overlays = []string{id}
+	if w.parent.Seed != nil {
+		w.out.Overlays = append(w.out.Overlays, w.parent.Seed.Overlays...)
+	}
 	return w.walk("/", upper, root)
 }
 
@@ -143,10 +152,8 @@ func (w *fileWalk) add(entry string, upper, dir *os.File) (err error) {
 	} else if err != nil {
 		return &os.PathError{Op: "stat", Path: entry, Err: err}
 	}
-	out := descriptor.Written{
-		Path: entry, Mode: st.Mode, Modified: st.Mtim.Nano(),
-		UID: inside(w.ids.uids, []uint64{uint64(st.Uid)})[0], GID: inside(w.ids.gids, []uint64{uint64(st.Gid)})[0],
-	}
+	out := descriptor.Written{Path: entry, Mode: st.Mode, Modified: st.Mtim.Nano()}
+	out.UID, out.GID = w.ids.ownerOf(&st)
 	switch out.Type() {
 	case unix.S_IFDIR:
 		return w.addDirectory(out, upper, dir)
@@ -186,7 +193,16 @@ func (w *fileWalk) addDirectory(out descriptor.Written, upperParent, parent *os.
 		}
 	}
 	w.out.Written = append(w.out.Written, out)
-	return w.walk(out.Path, upper, dir)
+	count := len(w.out.Written)
+	if err := w.walk(out.Path, upper, dir); err != nil {
+		return err
+	}
+	// One that only leads to a mount point is the runtime's work.
+	leads := func(point string) bool { return strings.HasPrefix(point, out.Path+"/") }
+	if len(w.out.Written) == count && !out.Opaque && slices.ContainsFunc(slices.Collect(maps.Keys(w.mounts)), leads) {
+		w.out.Written = w.out.Written[:count-1]
+	}
+	return nil
 }
 
 // hidesImage reports whether a directory of an upper layer was made in place of
@@ -202,16 +218,42 @@ func (w *fileWalk) addContents(out *descriptor.Written, dir *os.File, size uint6
 	if size == 0 {
 		return nil
 	}
-	out.Offset, out.Size = w.next, size
-	if w.next = out.Pages().End; size > maxWrittenBytes || w.next-descriptor.ContentsBase > maxWrittenBytes {
-		return fmt.Errorf("with %s they hold more than %d GiB; put them into the image, or on a volume", out.Path, maxWrittenBytes>>30)
-	}
 	f, err := openIn(int(dir.Fd()), path.Base(out.Path), unix.O_RDONLY, inPlace)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	return w.pages.Fill(w.ctx, span.Set{out.Pages()}, contents{f, out.Offset})
+	data, err := dataIn(f, span.Span{End: span.RoundUp(size)})
+	if err != nil {
+		return err
+	}
+
+	out.Offset, out.Size = w.next, size
+	w.next, w.copied = out.Pages().End, w.copied+data.Len()
+	if w.copied > maxWrittenBytes || size > descriptor.MaxContents || w.next-descriptor.ContentsBase > descriptor.MaxContents {
+		return fmt.Errorf("with %s they hold more than %d GiB; put them into the image, or on a volume", out.Path, maxWrittenBytes>>30)
+	}
+	for _, run := range data {
+		out.Data.Add(run.At(out.Offset + run.Start))
+	}
+	return w.pages.Fill(w.ctx, out.Data, contents{f, out.Offset})
+}
+
+// dataIn returns the pages of a file, within bounds, that are no holes.
+func dataIn(f *os.File, bounds span.Span) (data span.Set, _ error) {
+	for at := bounds.Start; at < bounds.End; {
+		start, err := f.Seek(int64(at), unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			break
+		}
+		end, holeErr := f.Seek(start, unix.SEEK_HOLE)
+		if err := errors.Join(err, holeErr); err != nil {
+			return nil, err
+		}
+		at = span.RoundUp(uint64(end))
+		data.Add(span.Span{Start: span.Page(uint64(start)).Start, End: at}.Clip(bounds))
+	}
+	return data, nil
 }
 
 // contents is the source of a file whose first page lies at base.

@@ -39,7 +39,7 @@ func prepare(c *cli.Context, root, id string) error {
 		return err
 	}
 	// A mistyped id must not start a daemon.
-	if root, id, err = container.Find(root, id); err != nil {
+	if root, id, err = container.Find(root, c.IsSet("root"), id); err != nil {
 		return err
 	}
 	end := c.IsSet("leave-running") && !c.Bool("leave-running")

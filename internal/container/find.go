@@ -14,9 +14,12 @@ import (
 var engineRoots = []string{"/run/docker/runtime-*/*", "/run/containerd/runc/*"}
 
 // Find returns the root and the id of the container that a user means: the one
-// with that id under root, or else an engine's, whose id may be cut short.
-func Find(root, id string) (_, _ string, err error) {
-	if _, err := Load(root, id); !errors.Is(err, libcontainer.ErrNotExist) {
+// with that id under root, or else an engine's, whose id may be cut short. A
+// user who has chosen the root means an engine's only by an id that looks it.
+func Find(root string, chosen bool, id string) (_, _ string, err error) {
+	const shortID = 12
+	ofEngine := !chosen || len(id) >= shortID && strings.Trim(id, "0123456789abcdef") == ""
+	if _, err := Load(root, id); !errors.Is(err, libcontainer.ErrNotExist) || !ofEngine {
 		return root, id, err
 	}
 	var exact, longer []string

@@ -79,13 +79,16 @@ func createOrCold(opts Options) (*launch, error) {
 	err := f.suits(opts.Bundle, opts.Spec)
 	if err == nil {
 		var l *launch
-		// A terminal can be sent only once.
-		if l, err = create(opts); err == nil || opts.Spec.Process.Terminal {
+		// A terminal can be sent only once, and a root that has the parent's
+		// files is no place for a cold start.
+		if l, err = create(opts); err == nil || opts.Spec.Process.Terminal || f.reply.WritesRoot {
 			return l, err
 		}
 	}
 	logrus.Warnf("container %s starts cold, not from %s: %v", opts.ID, f.seed.Word, err)
-	if f.daemon != nil {
+	if f.daemon == nil { // There is none to make a fork socket either.
+		opts.Publish = nil
+	} else {
 		f.daemon.Close()
 	}
 	_ = f.shell.Close() // It has no cgroup, so nothing can fail.

@@ -157,6 +157,7 @@ type OpenReply struct {
 	Base              uint64
 	Program           string // the digest of the parent's image and command, if it ran here
 	Engine, Transport string
+	WritesRoot        bool // A child may be given files in its root.
 }
 
 // ResumeRequest turns a stub into a child of the connection's seed.

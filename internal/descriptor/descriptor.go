@@ -33,8 +33,9 @@ type Descriptor struct {
 	Sockets     []Socket
 
 	Written []Written
-	// WritableLayer is the LayerName of the parent's root, if it was an overlay.
-	WritableLayer string
+	// Overlays identifies those that were the roots of the parent and of its
+	// ancestors.
+	Overlays []string
 
 	// Processes begins with the container's init.
 	Processes []Process

@@ -109,7 +109,7 @@ func (d *Descriptor) AllExtents() []Extent {
 			all = append(all, Extent{Span: pages, Offset: pages.Start, FromFile: true})
 		}
 	}
-	if contents := d.Contents(); !contents.Empty() {
+	for _, contents := range d.Contents() {
 		all = append(all, Extent{Span: contents, Offset: contents.Start})
 	}
 	SortExtents(all)

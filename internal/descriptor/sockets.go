@@ -35,8 +35,8 @@ type Socket struct {
 	// Local and Remote are sockaddrs.
 	Local, Remote []byte
 	Backlog       int
-	// Mode is that of a Unix socket's file.
-	Mode uint32
+	// These are of a Unix socket's file.
+	Mode, UID, GID uint32
 
 	// Peer is an index into Sockets, if it is Paired.
 	Peer int

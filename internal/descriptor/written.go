@@ -12,6 +12,9 @@ import (
 // layer: above every address.
 const ContentsBase = 1 << 47
 
+// MaxContents bounds the sizes of the written files, holes included.
+const MaxContents = 1 << 45
+
 // Written is a change that the parent had made to its writable layer or to a
 // tmpfs. A directory comes before what is in it.
 type Written struct {
@@ -25,6 +28,8 @@ type Written struct {
 
 	// Offset is where a regular file's contents lie in the seed's own layer.
 	Offset, Size uint64 `cbor:",omitempty"`
+	// Data is the pages of those contents that are no holes.
+	Data span.Set `cbor:",omitempty"`
 	// Target is a symbolic link's, or an earlier path of the same regular file.
 	Target string `cbor:",omitempty"`
 }
@@ -38,16 +43,15 @@ func (w *Written) Pages() span.Span {
 }
 
 // Contents returns the pages of all the written files.
-func (d *Descriptor) Contents() span.Span {
-	all := span.Span{Start: ContentsBase, End: ContentsBase}
+func (d *Descriptor) Contents() span.Set {
+	var all span.Set
 	for _, w := range d.Written {
-		all.End += w.Pages().Len()
+		all.Add(w.Data...)
 	}
 	return all
 }
 
 func (d *Descriptor) validateWritten() error {
-	const maxSize = 1 << 40
 	next := uint64(ContentsBase)
 	for _, w := range d.Written {
 		if err := validatePath(w.Path); err != nil {
@@ -64,13 +68,17 @@ func (d *Descriptor) validateWritten() error {
 		default:
 			return fmt.Errorf("%s is a type of file that is not carried", w.Path)
 		}
-		if w.Path == "/" || w.Size > 0 && (w.Offset != next || w.Size > maxSize) || next > ContentsBase+maxSize {
+		if w.Path == "/" || w.Size > 0 && (w.Offset != next || w.Size > MaxContents) || next > ContentsBase+MaxContents {
 			return fmt.Errorf("%s has bad contents", w.Path)
 		}
 		next += w.Pages().Len()
+		floor := w.Offset
+		for _, run := range w.Data {
+			if !run.WholePages() || run.Start < floor || run.End > w.Pages().End {
+				return fmt.Errorf("%s has bad contents", w.Path)
+			}
+			floor = run.End
+		}
 	}
 	return nil
 }
-
-// LayerName identifies a mounted overlay by its device and its upper directory.
-func LayerName(device [2]int, upper string) string { return fmt.Sprint(device, upper) }

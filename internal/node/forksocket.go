@@ -25,6 +25,9 @@ const (
 	// socketsDir, in the node's directory, has a directory for each fork socket.
 	socketsDir = "sockets"
 
+	// maxSeeds is how many of its newest seeds a container keeps on the node.
+	maxSeeds = 4
+
 	maxQuestion     = 4096
 	questionTimeout = time.Minute
 )
@@ -90,6 +93,7 @@ func awaitContainer(ctx context.Context, container control.Container) {
 // nobody but itself waiting.
 func (n *node) serveForkSocket(ctx context.Context, l *net.UnixListener, r control.PrepareRequest) {
 	defer context.AfterFunc(ctx, func() { l.Close() })()
+	var made []string
 	for ctx.Err() == nil {
 		conn, err := l.AcceptUnix()
 		if err != nil { // Out of descriptors, or closed.
@@ -100,6 +104,9 @@ func (n *node) serveForkSocket(ctx context.Context, l *net.UnixListener, r contr
 		answer := map[string]string{"role": "parent"}
 		if answer["ref"], err = n.answerQuestion(ctx, conn, r); err != nil {
 			answer = map[string]string{"error": err.Error()}
+		} else if made = append(made, answer["ref"]); len(made) > maxSeeds {
+			_, _ = n.reclaim(ctx, nil, control.Seed{Word: made[0]}) // It may be gone already.
+			made = made[1:]
 		}
 		_ = conn.SetWriteDeadline(time.Now().Add(questionTimeout))
 		_ = json.NewEncoder(conn).Encode(answer) // It may have gone.

@@ -87,7 +87,10 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 			return nil, libcontainer.ErrNotRunning
 		}
 		p.seed, p.Upper = c.seed, c.upper
-		p.Seed = &capture.Ancestor{Layers: c.seed.descriptor.Layers, Memory: c.seed.memory, Child: c.memory, Stub: span.Page(c.seed.base)}
+		p.Seed = &capture.Ancestor{
+			Layers: c.seed.descriptor.Layers, Overlays: c.seed.descriptor.Overlays,
+			Memory: c.seed.memory, Child: c.memory, Stub: span.Page(c.seed.base),
+		}
 	}
 	return p, nil
 }

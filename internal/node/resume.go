@@ -40,7 +40,10 @@ func (n *node) open(ctx context.Context, session *control.Session, given control
 		return control.OpenReply{}, err
 	}
 	session.Value, session.ReplyFiles = s, n.pool.TakeNamespaces().Files()
-	return control.OpenReply{Ref: s.ref.String(), Base: s.base, Program: s.program, Engine: n.engine.Name(), Transport: s.transport()}, nil
+	return control.OpenReply{
+		Ref: s.ref.String(), Base: s.base, Program: s.program, Engine: n.engine.Name(), Transport: s.transport(),
+		WritesRoot: len(s.descriptor.Overlays) > 0 && len(s.descriptor.Written) > 0,
+	}, nil
 }
 
 func (n *node) resume(ctx context.Context, session *control.Session, r control.ResumeRequest) (control.ResumeReply, error) {

@@ -152,7 +152,7 @@ func (s *seed) complete() bool {
 	for _, e := range s.descriptor.Extents {
 		all.Add(e.Span)
 	}
-	all.Add(s.descriptor.Contents())
+	all.Add(s.descriptor.Contents()...)
 	return len(s.memory.Store().Missing(all)) == 0
 }
 

@@ -2,10 +2,13 @@ package procfs
 
 import (
 	"bytes"
+	"fmt"
+	"io/fs"
 	"slices"
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
 )
 
 // Mount is an entry of mountinfo.
@@ -57,4 +60,14 @@ func (m *Mount) parseLayers(options string) {
 			m.Upper = unescape.Replace(value)
 		}
 	}
+}
+
+// RootID identifies the process's root directory, for longer than a device
+// number alone would.
+func (d Dir) RootID() (string, error) {
+	var st unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, d.Path("root"), 0, unix.STATX_INO|unix.STATX_BTIME, &st); err != nil {
+		return "", &fs.PathError{Op: "statx", Path: d.Path("root"), Err: err}
+	}
+	return fmt.Sprint(st.Dev_major, st.Dev_minor, st.Ino, st.Btime.Sec, st.Btime.Nsec), nil
 }

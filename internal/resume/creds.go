@@ -33,31 +33,28 @@ func credsFor(thread *descriptor.Creds, bundle confine.Creds) confine.Creds {
 	return c
 }
 
-// asBundle has the steps of body reach files with no more than the bundle's
-// rights. The stub, whose capabilities are own, takes those back afterwards.
+// asBundle has the steps of body make files and sockets as the bundle's user,
+// with no more than its rights. The stub, whose capabilities are own, takes those back afterwards.
 func asBundle(p *stub.Program, policy *confine.Policy, own [2]unix.CapUserData, body func()) {
-	const fs = 3 // the index of the file system's id
+	const effective, unchanged = 1, -1
 	c := policy.Creds
-	setEffective := func(effective uint64) {
+	setEffective := func(set uint64) {
 		caps := own
-		caps[0].Effective = caps[0].Permitted & uint32(effective)
-		caps[1].Effective = caps[1].Permitted & uint32(effective>>32)
+		caps[0].Effective = caps[0].Permitted & uint32(set)
+		caps[1].Effective = caps[1].Permitted & uint32(set>>32)
 		p.Call("set capabilities", unix.SYS_CAPSET, p.Words(unix.LINUX_CAPABILITY_VERSION_3), encode(caps))
 	}
 
 	if !policy.KeepGroups {
 		p.Call("set groups", unix.SYS_SETGROUPS, len(c.Groups), encode(c.Groups))
 	}
-	// These return the old id, and no error: the second call checks the first.
-	p.Call("set the file system gid", unix.SYS_SETFSGID, c.GID[fs])
-	p.Call("set the file system gid", unix.SYS_SETFSGID, c.GID[fs]).Want(uint64(c.GID[fs]))
-	p.Call("set the file system uid", unix.SYS_SETFSUID, c.UID[fs])
-	p.Call("set the file system uid", unix.SYS_SETFSUID, c.UID[fs]).Want(uint64(c.UID[fs]))
+	p.Call("take the bundle's group", unix.SYS_SETRESGID, unchanged, c.GID[effective], unchanged)
+	p.Call("take the bundle's user", unix.SYS_SETRESUID, unchanged, c.UID[effective], unchanged)
 	setEffective(c.Caps.Effective)
 	body()
+	p.Call("become root again", unix.SYS_SETRESUID, unchanged, 0, unchanged)
 	setEffective(^uint64(0))
-	p.Call("reset the file system uid", unix.SYS_SETFSUID, 0)
-	p.Call("reset the file system gid", unix.SYS_SETFSGID, 0)
+	p.Call("become root again", unix.SYS_SETRESGID, unchanged, 0, unchanged)
 }
 
 // encode lays out a value of fixed size as the kernel does.

@@ -1,11 +1,13 @@
 package resume
 
 import (
+	"slices"
 	"strconv"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/stub"
 )
 
 func (t *table) planEventfd(file int, f descriptor.File) {
@@ -23,6 +25,26 @@ func (t *table) planEpoll(file int, f descriptor.File) {
 	fd := t.hold(t.p.Call("make an epoll set", unix.SYS_EPOLL_CREATE1, 0).Result(), 0)
 	t.setFlags(fd, f.Flags)
 	t.assign(file, fd)
+}
+
+func watchesStdin(d *descriptor.Descriptor, fds []descriptor.FD) bool {
+	stdin := make(map[int]bool)
+	for _, fd := range fds {
+		stdin[fd.Number] = d.Files[fd.File].Kind == descriptor.Stdio && d.Files[fd.File].Index == 0
+	}
+	return slices.ContainsFunc(d.Files, func(f descriptor.File) bool {
+		return slices.ContainsFunc(f.Watches, func(w descriptor.Watch) bool { return stdin[w.FD] })
+	})
+}
+
+// planEndedPipe puts a pipe with no writer at fd. It stands in for /dev/null,
+// whose end an epoll set would never report.
+func (t *table) planEndedPipe(fd int) {
+	ends := t.p.Words(0, 0)
+	t.p.Call("make a pipe", unix.SYS_PIPE2, ends, 0)
+	t.p.Call("replace stdin", unix.SYS_DUP3, stub.Var(ends), fd, 0)
+	closeFD(t.p, stub.Var(ends))
+	closeFD(t.p, stub.Var(ends+4))
 }
 
 // planWatches comes when every descriptor is in place. A file that is ready is

@@ -23,7 +23,7 @@ type table struct {
 
 // planFiles leaves the stub with the program's descriptors, and its control
 // socket on a number that the program does not use.
-func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, n *network) {
+func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, found *findings) {
 	t := &table{p: p, numbers: make([][]descriptor.FD, len(d.Files))}
 	var used span.Set
 	for _, fd := range fds {
@@ -51,6 +51,9 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, n
 	}
 	p.Call("close the stub's descriptors", unix.SYS_CLOSE_RANGE, 0, stub.ControlFD, 0)
 
+	if found.nullStdin && watchesStdin(d, fds) {
+		t.planEndedPipe(stdio[0])
+	}
 	for i, f := range d.Files {
 		switch f.Kind {
 		case descriptor.Stdio:
@@ -67,7 +70,7 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, n
 		}
 	}
 	t.planPipes(d)
-	t.planSockets(d, n)
+	t.planSockets(d, &found.network)
 	t.planWatches(d)
 
 	used.Add(number(control))

@@ -93,7 +93,7 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	asBundle(p, r.Policy, found.stubCaps, func() {
 		planSharedFiles(p, d)
 		planDirectory(p, process)
-		planFiles(p, d, process.FDs, &found.network)
+		planFiles(p, d, process.FDs, found)
 	})
 	planAdvice(p, process.Memory.Mappings)
 	if _, err := s.Run(ctx, p); err != nil {

@@ -118,22 +118,21 @@ func (t *table) planSockets(d *descriptor.Descriptor, n *network) {
 			finish(i, t.planBound(s, n, socketFile(s, d.Processes[0].Cwd)))
 		case descriptor.Paired:
 			if peer := &d.Sockets[s.Peer]; s.Peer > i {
-				ends := t.planPair(s, s.Unread)
-				t.planOptions(peer, ends[1])
+				ends := t.planPair(s, peer.Options, s.Unread)
 				t.send(ends[0], peer.Unread)
 				finish(i, ends[0])
 				finish(s.Peer, ends[1])
 			}
 		case descriptor.Widowed:
-			finish(i, t.planPair(s, s.Unread)[0])
+			finish(i, t.planPair(s, roomFor(s.Unread), s.Unread)[0])
 		case descriptor.Asking:
-			finish(i, t.planPair(s, n.answer)[0])
+			finish(i, t.planPair(s, roomFor(n.answer), n.answer)[0])
 		}
 	}
 }
 
-func (t *table) planOptions(s *descriptor.Socket, fd int) {
-	for _, o := range s.Options {
+func (t *table) planOptions(options []descriptor.SocketOption, fd int) {
+	for _, o := range options {
 		t.p.Call(fmt.Sprintf("set socket option %d at level %d", o.Name, o.Level), unix.SYS_SETSOCKOPT, fd, o.Level, o.Name, o.Value, len(o.Value))
 	}
 }
@@ -141,7 +140,7 @@ func (t *table) planOptions(s *descriptor.Socket, fd int) {
 func (t *table) planBound(s *descriptor.Socket, n *network, file string) int {
 	p := t.p
 	fd := t.hold(p.Call("make a socket", unix.SYS_SOCKET, s.Domain, s.Type, s.Protocol).Result(), 0)
-	t.planOptions(s, fd)
+	t.planOptions(s.Options, fd)
 	if n.stale[file] {
 		p.Call("remove the old "+file, unix.SYS_UNLINK, file)
 	}
@@ -150,10 +149,14 @@ func (t *table) planBound(s *descriptor.Socket, n *network, file string) int {
 		if _, addr := boundTo(s); addr.IsValid() {
 			what = fmt.Sprintf("bind a socket to port %d", int(s.Local[2])<<8|int(s.Local[3]))
 		}
-		p.Call(what, unix.SYS_BIND, fd, localAddress(*s, n.addresses), len(s.Local))
+		bind := p.Call(what, unix.SYS_BIND, fd, localAddress(*s, n.addresses), len(s.Local))
+		if len(s.Remote) > 0 { // A client can do with another port.
+			bind.Tolerate(unix.EADDRINUSE)
+		}
 	}
 	if file != "" {
 		p.Call("set the mode of "+file, unix.SYS_CHMOD, file, s.Mode&0o777)
+		p.Call("set the owner of "+file, unix.SYS_LCHOWN, file, s.UID, s.GID).Tolerate(unix.EPERM, unix.EINVAL)
 	}
 	if s.State == descriptor.Listening {
 		p.Call("listen", unix.SYS_LISTEN, fd, s.Backlog)
@@ -184,13 +187,20 @@ func (t *table) planReset() int {
 
 // planPair makes s, with unread waiting in it, and a peer. The peer is closed
 // with the spare descriptors, unless it is assigned.
-func (t *table) planPair(s *descriptor.Socket, unread []byte) [2]int {
+func (t *table) planPair(s *descriptor.Socket, peers []descriptor.SocketOption, unread []byte) [2]int {
 	fresh := t.p.Words(0, 0)
 	t.p.Call("make a socket pair", unix.SYS_SOCKETPAIR, unix.AF_UNIX, s.Type|unix.SOCK_NONBLOCK, 0, fresh)
 	ends := [2]int{t.hold(stub.Var(fresh), 0), t.hold(stub.Var(fresh+4), 1)}
-	t.planOptions(s, ends[0])
+	t.planOptions(s.Options, ends[0])
+	t.planOptions(peers, ends[1])
 	t.send(ends[1], unread)
 	return ends
+}
+
+// roomFor returns the options of a socket that can send data in one go.
+func roomFor(data []byte) []descriptor.SocketOption {
+	name := descriptor.OptionName{Level: unix.SOL_SOCKET, Name: unix.SO_SNDBUF}
+	return []descriptor.SocketOption{{OptionName: name, Value: encode(uint32(len(data)))}}
 }
 
 func (t *table) send(fd int, data []byte) {

@@ -18,7 +18,8 @@ import (
 
 // findings are what the plans need to know of the container around the stub.
 type findings struct {
-	network network
+	network   network
+	nullStdin bool
 	// sameFile says for each mapped file whether the child's root has it.
 	sameFile []bool
 	// clockOffsets is nil unless the child needs a time namespace.
@@ -37,6 +38,8 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 	defer unix.Close(root)
 
 	f := &findings{network: network{answer: r.Answer}}
+	stdin, _ := process.Link("fd/0") // It may be closed.
+	f.nullStdin = stdin == "/dev/null"
 	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(r.Stub.Pid)}
 	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
 		return nil, fmt.Errorf("read the stub's capabilities: %w", err)

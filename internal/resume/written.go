@@ -17,34 +17,31 @@ import (
 	"github.com/runm-project/runm/internal/stub"
 )
 
-// ownFiles tells the parts of a child's tree that are its alone from volumes.
-type ownFiles struct {
-	mounts map[string]bool // by mount point
-	// layered is set if its root is an overlay.
-	layered bool
-}
+// ownFiles tells, by mount point, the parts of a child's tree that it may be
+// given files in: its own overlay and tmpfs mounts. Others may be using a volume,
+// or a root that is a plain directory.
+type ownFiles map[string]bool
 
 func findOwnFiles(r Request) (ownFiles, error) {
-	mounts, err := procfs.Process(r.Stub.Pid).Mounts()
-	own := ownFiles{mounts: make(map[string]bool)}
+	process := procfs.Process(r.Stub.Pid)
+	mounts, mountsErr := process.Mounts()
+	root, rootErr := process.RootID()
+	own := make(ownFiles)
 	for _, m := range mounts {
-		own.mounts[m.Point] = m.Type == "tmpfs" && slices.Contains(r.Policy.Tmpfs, m.Point)
-		if m.Point == "/" {
-			// On the parent's own overlay the files are there, and may be newer.
-			own.layered = m.Upper != ""
-			own.mounts["/"] = !own.layered || r.Descriptor.WritableLayer != descriptor.LayerName(m.Device, m.Upper)
-		}
+		// On an ancestor's own overlay the files are there, and may be newer.
+		overlay := m.Point == "/" && m.Upper != "" && !slices.Contains(r.Descriptor.Overlays, root)
+		own[m.Point] = !m.ReadOnly && (overlay || m.Type == "tmpfs" && slices.Contains(r.Policy.Tmpfs, m.Point))
 	}
-	return own, err
+	return own, errors.Join(mountsErr, rootErr)
 }
 
 // has reports whether a path lies on such a mount, and is no mount point itself.
 func (o ownFiles) has(name string) bool {
-	if _, point := o.mounts[name]; point {
+	if _, point := o[name]; point {
 		return false
 	}
 	for ; ; name = path.Dir(name) {
-		if own, point := o.mounts[name]; point || name == "/" {
+		if own, point := o[name]; point || name == "/" {
 			return own
 		}
 	}
@@ -84,7 +81,7 @@ func restoreWritten(ctx context.Context, r Request, root int, caps [2]unix.CapUs
 		}
 		fresh[w.Path] = !c.keep
 		changes = append(changes, c)
-		needed.Add(w.Pages())
+		needed.Add(w.Data...)
 	}
 	if err := r.Memory.FillAll(ctx, needed); err != nil {
 		return fmt.Errorf("fetch the parent's files: %w", err)
@@ -168,16 +165,15 @@ func planWritten(p *stub.Program, changes []change, store stub.Var) {
 			t := unix.NsecToTimespec(c.Modified)
 			times := p.Words(0, unix.UTIME_OMIT, uint64(t.Sec), uint64(t.Nsec))
 			p.Call("set the time of "+c.Path, unix.SYS_UTIMENSAT, dir, base, times, unix.AT_SYMLINK_NOFOLLOW).Tolerate(tolerated...)
-			setMode := func() {
-				if c.Type() != unix.S_IFLNK {
+			const setID = unix.S_ISUID | unix.S_ISGID
+			if c.Type() != unix.S_IFLNK {
+				p.Call("set the mode of "+c.Path, unix.SYS_FCHMODAT, dir, base, c.Mode&0o7777&^setID).Tolerate(tolerated...)
+			}
+			p.Call("set the owner of "+c.Path, unix.SYS_FCHOWNAT, dir, base, c.UID, c.GID, unix.AT_SYMLINK_NOFOLLOW).Tolerate(tolerated...).Then(func() {
+				if c.Mode&setID != 0 && c.Type() != unix.S_IFLNK { // Never for another owner than its own.
 					p.Call("set the mode of "+c.Path, unix.SYS_FCHMODAT, dir, base, c.Mode&0o7777).Tolerate(tolerated...)
 				}
-			}
-			setMode()
-			p.Call("set the owner of "+c.Path, unix.SYS_FCHOWNAT, dir, base, c.UID, c.GID, unix.AT_SYMLINK_NOFOLLOW).Tolerate(tolerated...)
-			if c.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 { // chown has cleared them.
-				setMode()
-			}
+			})
 		})
 	}
 }
@@ -196,16 +192,20 @@ func planCreate(p *stub.Program, w *descriptor.Written, dir stub.Var, base strin
 	default:
 		const maxWrite = 1 << 30
 		file := p.Call(what, unix.SYS_OPENAT, dir, base, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, 0o600).Result()
-		offset := p.Words(w.Offset)
-		for left := w.Size; left > 0; left -= min(left, maxWrite) {
-			p.Call("write "+w.Path, unix.SYS_SENDFILE, file, store, offset, min(left, maxWrite)).Want(min(left, maxWrite))
+		for _, batch := range w.Data.Batches(maxWrite) {
+			for _, run := range batch {
+				size := min(run.End, w.Offset+w.Size) - run.Start
+				p.Call("write "+w.Path, unix.SYS_LSEEK, file, run.Start-w.Offset, unix.SEEK_SET)
+				p.Call("write "+w.Path+" (is there room for it?)", unix.SYS_SENDFILE, file, store, p.Words(run.Start), size).Want(size)
+			}
 		}
+		p.Call("write "+w.Path, unix.SYS_FTRUNCATE, file, w.Size)
 		closeFD(p, file)
 	}
 }
 
-// staleSockets finds the sockets' files that a child may replace: those on an
-// overlay of its own. Anywhere else, the parent may be listening there.
+// staleSockets finds the sockets' files that a child may replace: those on a
+// mount of its own. Anywhere else, the parent may be listening there.
 func staleSockets(r Request, root int) (map[string]bool, error) {
 	stale := make(map[string]bool)
 	for _, s := range r.Descriptor.Sockets {
@@ -222,7 +222,7 @@ func staleSockets(r Request, root int) (map[string]bool, error) {
 		if err != nil {
 			return nil, err
 		}
-		stale[name] = st.Mode&unix.S_IFMT == unix.S_IFSOCK && own.layered && own.has(name)
+		stale[name] = st.Mode&unix.S_IFMT == unix.S_IFSOCK && own.has(name)
 	}
 	return stale, nil
 }

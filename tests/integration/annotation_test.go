@@ -104,3 +104,25 @@ func TestAnnotationThatCannotBeHonouredFailsTheContainer(t *testing.T) {
 		node.Runm("run", "--bundle", newBundle(t, "true").Edit(edit).Dir, newID()).Fails(cause)
 	}
 }
+
+func TestContainerKeepsOnlyItsNewestSeeds(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py").Edit(annotated("fork-seed", "web")))
+	parent.Evaluates(`ask := lambda line: (s := socket.socket(socket.AF_UNIX), s.connect(os.environ["RUNM_FORK_SOCKET"]), s.send(line), s.recv(999))[3]`)
+	parent.Answers(`b"takes one line" in ask(b"hello\n")`, "True")
+	parent.Answers(`all(b"parent" in ask(b'{"op":"prepare"}\n') for _ in range(6))`, "True")
+	if seeds := node.Seeds(); len(seeds) != 4 {
+		t.Errorf("the node has %+v", seeds)
+	}
+}
+
+func TestChosenRootIsNotLeftForAnEnginesContainer(t *testing.T) {
+	const engine, id = "/run/docker/runtime-runc/moby", "db7f3a0123456789"
+	node := newNode(t)
+	parent := node.Start("--root", engine, "run", "--bundle", heapBundle(t, 1).Dir, id)
+	parent.Expect("ready")
+	node.Runm("checkpoint", "--remote-prepare", "db").Fails("does not exist")
+	node.Prepare(id[:12])
+	parent.CloseStdin()
+	parent.ExpectExit(0)
+}

@@ -76,3 +76,21 @@ func TestEventLoopsFork(t *testing.T) {
 		c.Expect("8")
 	}
 }
+
+func TestSocketsAreTheBundlesUsers(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py").Edit(asNobody)
+	parent := node.Warm(b)
+	parent.Evaluates(`pair := socket.socketpair(), pair[0].setsockopt(1, socket.SO_SNDBUF, 200000), pair[0].sendall(bytes(300000))`)
+	child := node.Fork(node.Prepare(parent.ID), b)
+	child.Answers(`__import__("struct").unpack("3i", pair[0].getsockopt(1, socket.SO_PEERCRED, 12))`, "(1, 65534, 65534)")
+	child.Answers(`len(pair[1].recv(400000))`, "300000")
+}
+
+func TestEventLoopSeesTheEndOfANullStdin(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py"))
+	parent.Evaluates(`poll := select.epoll(), poll.register(0), __import__("atexit").register(lambda: print(len(poll.poll(0))))`)
+	if got := node.Runm("fork", node.Prepare(parent.ID)).OK(); got != "1" {
+		t.Errorf("the child saw %s events", got)
+	}
+}

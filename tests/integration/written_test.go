@@ -48,9 +48,10 @@ func TestWrittenFilesReachTheChild(t *testing.T) {
 		`os.mkdir("/tmp/d"), put("/tmp/d/big", "x" * 3000001), os.link("/tmp/d/big", "/tmp/twin"), os.symlink("d/big", "/tmp/link"), os.mkfifo("/tmp/fifo")`,
 		`os.chown("/tmp/twin", 5, 6), os.utime("/tmp/twin", (1, 2)), os.chmod("/tmp/d", 0o511), put("/dev/shm/s", "shm"), put("/data/v", "volume")`,
 		`held := open("/tmp/d/big"), os.lseek(held.fileno(), 7, 0)`,
-		`tree := lambda: sorted((p, s.st_mode, s.st_uid, s.st_gid, os.path.isfile(p) and (s.st_nlink, hash(open(p).read())))`+
+		`tree := lambda: sorted((p, s.st_mode, s.st_uid, s.st_gid, os.path.isfile(p) and (s.st_nlink, hash(open(p).read(1 << 22))))`+
 			` for top in ("/image", "/tmp", "/dev/shm") for d, ds, fs in os.walk(top) for n in ds + fs for p in [d + "/" + n] for s in [os.lstat(p)])`,
 	)
+	parent.Evaluates(`put("/dev/shm/sparse", "x"), os.truncate("/dev/shm/sparse", 100 << 20)`)
 	want := parent.Ask("tree()")
 	ref := origin.Prepare(parent.ID)
 	parent.Evaluates(`put("/image/changed", "newer")`)
@@ -62,6 +63,14 @@ func TestWrittenFilesReachTheChild(t *testing.T) {
 	// A child on the parent's own overlay must not take it back in time.
 	origin.Fork(ref, parentsBundle).Answers(`open("/dev/shm/s").read()`, "shm")
 	parent.Answers(`open("/image/changed").read()`, "newer")
+
+	// Nor may a later generation, and a plain root is never written to.
+	child.Evaluates(`put("/image/kept", "child's")`)
+	second, plain := target.Prepare(child.ID), image()
+	origin.Fork(second, parentsBundle).Answers(`open("/image/changed").read()`, "newer")
+	third := origin.Fork(second, plain)
+	third.Answers(`open("/image/changed").read(), os.listdir("/image/gone"), os.stat("/tmp/twin").st_size`, "('image', ['deep'], 3000001)")
+	third.Answers(`os.stat("/dev/shm/sparse").st_size >> 20, os.stat("/dev/shm/sparse").st_blocks`, "(100, 8)")
 
 	// The overlay that `fork` makes has no path, and is carried on too.
 	child.Evaluates(`__import__("atexit").register(lambda: (print(open("/image/changed").read()), time.sleep(1000)))`)
@@ -81,4 +90,15 @@ func TestWrittenFilesReachTheChild(t *testing.T) {
 	if got := target.Runm("exec", last.ID, "ls", "/image").OK(); got != "changed\nkept\nreplaced" {
 		t.Errorf("the third generation has %q", got)
 	}
+}
+
+func TestSetuidFileNeverGetsAnotherOwner(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
+	parent := node.Warm(b)
+	parent.Evaluates(`open("/tmp/f", "w").close(), os.chown("/tmp/f", 5, 5), os.chmod("/tmp/f", 0o4755)`)
+	ref := node.Prepare(parent.ID)
+
+	const owner = `os.stat("/tmp/f").st_uid, oct(os.stat("/tmp/f").st_mode)`
+	node.Fork(ref, b).Answers(owner, "(5, '0o104755')")
+	node.Fork(ref, pythonBundle(t, "holder.py").Edit(withCaps())).Answers(owner, "(0, '0o100755')")
 }
