@@ -63,9 +63,15 @@ func (n *node) StartDaemon(flags ...string) {
 }
 
 func (n *node) StopDaemon() { n.t.Helper(); must(n.t, n.Node.StopDaemon()) }
-func (n *node) KillDaemon() { n.t.Helper(); must(n.t, n.Node.KillDaemon()) }
 func (n *node) CutLink()    { n.t.Helper(); must(n.t, n.Node.CutLink()) }
 func (n *node) MendLink()   { n.t.Helper(); must(n.t, n.Node.MendLink()) }
+
+// KillDaemon also waits for the warden, which holds the daemon's socket open.
+func (n *node) KillDaemon() {
+	n.t.Helper()
+	must(n.t, n.Node.KillDaemon())
+	n.AwaitNoDaemon()
+}
 
 func (n *node) DaemonPid() int {
 	n.t.Helper()
