@@ -3,7 +3,7 @@
 // The daemon handles many bundles at once, so nothing here changes the
 // process's working directory or resolves a bundle's paths against it. The
 // package imports libcontainer and the runtime specification, and of runm only
-// ref.
+// osthread and ref.
 package bundle
 
 import (

@@ -3,7 +3,6 @@ package bundle
 import (
 	"fmt"
 	"path/filepath"
-	"runtime"
 	"slices"
 
 	"github.com/opencontainers/runc/libcontainer/configs"
@@ -11,6 +10,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/osthread"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -85,19 +85,15 @@ func convert(opts *specconv.CreateOpts) (config *configs.Config, err error) {
 	if _, err := unix.Getwd(); err == nil {
 		return specconv.CreateLibcontainerConfig(opts)
 	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		runtime.LockOSThread() // Never unlocked, so that the thread ends here.
+	err = osthread.Run(func() (err error) {
 		if err = unix.Unshare(unix.CLONE_FS); err == nil {
 			err = unix.Chdir("/")
 		}
 		if err != nil {
-			err = fmt.Errorf("leave the removed working directory: %w", err)
-			return
+			return fmt.Errorf("leave the removed working directory: %w", err)
 		}
 		config, err = specconv.CreateLibcontainerConfig(opts)
-	}()
-	<-done
+		return err
+	})
 	return config, err
 }
