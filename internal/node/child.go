@@ -62,7 +62,7 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	if err != nil {
 		return resume.Result{}, err
 	}
-	answer, err := childsAnswer(c.ID, c.program)
+	answer, err := c.forkSocketAnswer()
 	if err != nil {
 		return resume.Result{}, err
 	}

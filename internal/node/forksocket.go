@@ -12,12 +12,14 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/opencontainers/runc/libcontainer"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/procfs"
 )
 
@@ -135,8 +137,11 @@ func (n *node) answerQuestion(ctx context.Context, conn *net.UnixConn, r control
 	return reply.Ref, err
 }
 
-// childsAnswer is the fork socket's second answer.
-func childsAnswer(id string, program control.Program) ([]byte, error) {
+// forkSocketAnswer is the fork socket's second answer, if the parent had asked.
+func (c *liveChild) forkSocketAnswer() ([]byte, error) {
+	if !slices.ContainsFunc(c.seed.descriptor.Sockets, func(s descriptor.Socket) bool { return s.State == descriptor.Asking }) {
+		return nil, nil
+	}
 	var entropy [32]byte
 	_, _ = rand.Read(entropy[:]) // It never fails.
 	line, err := json.Marshal(struct {
@@ -145,6 +150,6 @@ func childsAnswer(id string, program control.Program) ([]byte, error) {
 		Args    []string `json:"args"`
 		Env     []string `json:"env"`
 		Entropy string   `json:"entropy"`
-	}{"child", id, program.Args, append([]string{}, program.Env...), hex.EncodeToString(entropy[:])})
+	}{"child", c.ID, c.program.Args, append([]string{}, c.program.Env...), hex.EncodeToString(entropy[:])})
 	return append(line, '\n'), err
 }
