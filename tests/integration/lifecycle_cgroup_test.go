@@ -30,6 +30,15 @@ func TestLifecyclePauseAndResume(t *testing.T) {
 	wantSame(t, "status", node.State(c.ID).Status, "paused")
 	node.Runm("exec", c.ID, "true").Fails("cannot exec in a paused container")
 	waiting := node.Start("exec", "--ignore-paused", c.ID, "echo", "thawed")
+	// Under cgroup v2, a command that reads the status in the midst of a resume
+	// times out, as runc's does. This one has read it once it is in the cgroup.
+	eventually(t, func() error {
+		var pids []int
+		if node.Runm("ps", "--format", "json", c.ID).JSON(&pids); len(pids) < 2 {
+			return fmt.Errorf("the container has only %v", pids)
+		}
+		return nil
+	})
 
 	node.Runm("resume", c.ID).OK()
 	waiting.Expect("thawed")
