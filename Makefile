@@ -23,7 +23,7 @@ GUEST_SLOWDOWN ?= 5
 
 # Emulation is slow, so the guest runs the tests that depend on the kernel or on
 # the version of cgroups.
-guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork
+guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked
 
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/cgroups"
 
@@ -13,20 +14,32 @@ import (
 	"github.com/runm-project/runm/internal/procfs"
 )
 
-// hasRoomForShadow reports whether the parent could rewrite all of its memory
-// while a shadow holds the old pages, which stay charged to it, and still be
-// under every limit above it.
-func hasRoomForShadow(parent *Parent, dir procfs.Dir) (bool, error) {
+// privateMemory returns what a running process and its descendants have of their own.
+func privateMemory(dir procfs.Dir) (bytes uint64) {
+	// One that has gone needs nothing.
 	status := dir.Record("status")
-	kilobytes := func(key string) uint64 {
+	for _, key := range []string{"RssAnon", "VmPTE"} {
 		n, _ := strconv.ParseUint(strings.TrimSuffix(status.Text(key), " kB"), 10, 64)
-		return n << 10
+		bytes += n << 10
 	}
-	need := kilobytes("RssAnon") + kilobytes("VmPTE")
-	if status.Err() != nil {
-		return false, nil // Stopping the parent finds out why.
+	tids, _ := dir.Numbers("task")
+	for _, tid := range tids {
+		children, _ := procfs.Dir(dir.Path("task/" + strconv.Itoa(tid))).Children()
+		for _, pid := range children {
+			bytes += privateMemory(procfs.Process(pid))
+		}
 	}
-	need += need/8 + 1<<20
+	return bytes
+}
+
+// hasRoomForShadows reports whether the parent could rewrite all of its memory
+// while shadows hold the old pages, which stay charged to it, and still be
+// under every limit above it.
+func hasRoomForShadows(parent *Parent) (bool, error) {
+	need := sync.OnceValue(func() uint64 {
+		n := privateMemory(procfs.Process(parent.Pid))
+		return n + n/8 + 1<<20
+	})
 
 	path, limitFile, usageFile, cacheKey := parent.Cgroups["memory"], "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
 	if cgroups.IsCgroup2UnifiedMode() {
@@ -42,7 +55,7 @@ func hasRoomForShadow(parent *Parent, dir procfs.Dir) (bool, error) {
 		if err := errors.Join(err, usageErr, cacheErr); err != nil {
 			return false, err
 		}
-		if usage+need > limit+cache {
+		if usage+need() > limit+cache {
 			return false, nil
 		}
 	}

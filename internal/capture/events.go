@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unsafe"
@@ -12,34 +13,50 @@ import (
 	"github.com/runm-project/runm/internal/descriptor"
 )
 
-func (t *fileTable) describeEpoll(f *openFile) (descriptor.File, error) {
-	text, err := t.dir.Read("fdinfo/" + strconv.Itoa(f.fd))
-	if err != nil {
-		return descriptor.File{}, err
+// linkWatches comes when it is known who has each epoll set.
+func (t *fileTable) linkWatches() error {
+	var errs []error
+	for i := range t.out.Files {
+		if f := &t.out.Files[i]; f.Kind == descriptor.Epoll {
+			errs = append(errs, describeWatches(t.holders[i], f))
+		}
 	}
-	out := descriptor.File{Kind: descriptor.Epoll, Flags: f.flags}
-	seen := make(map[int]bool)
+	return errors.Join(errs...)
+}
+
+func describeWatches(holders []holder, out *descriptor.File) error {
+	first := holders[0]
+	text, err := first.dir.Read("fdinfo/" + strconv.Itoa(first.fd))
+	if err != nil {
+		return err
+	}
+	seen := make(map[int]int)
 	for line := range strings.Lines(string(text)) {
 		if !strings.HasPrefix(line, "tfd:") {
 			continue
 		}
 		var w descriptor.Watch
 		if _, err := fmt.Sscanf(line, "tfd: %d events: %x data: %x", &w.FD, &w.Events, &w.Data); err != nil {
-			return out, fmt.Errorf("read the epoll set on fd %d: %w", f.fd, err)
+			return fmt.Errorf("read the epoll set on fd %d: %w", first.fd, err)
 		}
 		// An entry lasts as long as its file, whatever becomes of its number.
-		if seen[w.FD] || !t.stillWatched(f.fd, w.FD) {
-			return out, t.refuseFile(f, fmt.Sprintf("an epoll set that watches a file which is no longer fd %d", w.FD))
+		i := slices.IndexFunc(holders, func(h holder) bool { return h.watches(w.FD, seen[w.FD]) })
+		if i < 0 {
+			what := fmt.Sprintf("holds on fd %d an epoll set that watches a file which is no longer fd %d", first.fd, w.FD)
+			return first.refuse(what, "close it before the prepare")
 		}
-		seen[w.FD], out.Watches = true, append(out.Watches, w)
+		seen[w.FD]++
+		w.Process = holders[i].index
+		out.Watches = append(out.Watches, w)
 	}
-	return out, nil
+	return nil
 }
 
-func (t *fileTable) stillWatched(epoll, fd int) bool {
+// watches reports whether the nth entry for fd is for the file that the holder has there.
+func (h holder) watches(fd, nth int) bool {
 	const kcmpEpoll = 7
-	slot := [3]uint32{uint32(epoll), uint32(fd), 0}
-	order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(t.pid), uintptr(t.pid), kcmpEpoll, uintptr(fd), uintptr(unsafe.Pointer(&slot)), 0)
+	slot := [3]uint32{uint32(h.fd), uint32(fd), uint32(nth)}
+	order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(h.pid), uintptr(h.pid), kcmpEpoll, uintptr(fd), uintptr(unsafe.Pointer(&slot)), 0)
 	return errno == 0 && order == 0
 }
 

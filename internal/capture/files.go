@@ -26,13 +26,24 @@ type openFile struct {
 
 type inode struct{ device, number uint64 }
 
-// fileTable gathers a process's descriptors.
+// holder is a descriptor of some process.
+type holder struct {
+	*process
+	fd int
+}
+
+// fileTable gathers the descriptors of a tree, one process after the other.
 type fileTable struct {
 	*process
+	job    *job
 	parent *Parent
 	out    *descriptor.Descriptor
 
-	seen  map[inode][]descriptor.FD
+	// holders has an entry for each of the descriptor's Files.
+	holders [][]holder
+	// seen holds the open files of each inode, in the order of kcmp.
+	seen  map[inode][]int
+	stdio stdio
 	pipes map[inode]int
 	// unpaired finds a connected Unix socket by its inode and its peer's.
 	unpaired map[[2]uint64]int
@@ -42,32 +53,32 @@ type fileTable struct {
 	diag   *nl.NetlinkSocket
 }
 
-func describeFiles(p *process, parent *Parent, d *descriptor.Descriptor) error {
-	numbers, err := p.dir.Numbers("fd")
-	if err != nil {
-		return err
-	}
+func (j *job) describeFiles() error {
 	t := &fileTable{
-		process: p, parent: parent, out: d,
-		seen: make(map[inode][]descriptor.FD), pipes: make(map[inode]int), unpaired: make(map[[2]uint64]int),
+		job: j, parent: j.parent, out: j.frozen.Descriptor,
+		seen: make(map[inode][]int), pipes: make(map[inode]int), unpaired: make(map[[2]uint64]int),
 	}
 	defer func() {
 		if t.diag != nil {
 			t.diag.Close()
 		}
 	}()
-	var refusals []error
-	for _, number := range numbers {
-		f, err := t.read(number)
+	for _, t.process = range j.tree.processes {
+		numbers, err := t.dir.Numbers("fd")
 		if err != nil {
 			return err
 		}
-		// The first few say what is wrong, and a server may have thousands.
-		if err := t.add(f); err != nil && len(refusals) < 5 {
-			refusals = append(refusals, err)
+		for _, number := range numbers {
+			f, err := t.read(number)
+			if err == nil {
+				err = j.note(t.add(f))
+			}
+			if err != nil {
+				return err
+			}
 		}
 	}
-	return errors.Join(refusals...)
+	return t.linkWatches()
 }
 
 func (t *fileTable) read(fd int) (*openFile, error) {
@@ -94,63 +105,35 @@ func (t *fileTable) add(f *openFile) error {
 	f.flags &^= unix.O_CLOEXEC
 
 	// The parent's stdin, stdout and stderr may be one file, and the child's not.
-	stdio := t.ownStdio(f)
-	twin := slices.IndexFunc(t.seen[id], func(other descriptor.FD) bool { return same(t.pid, t.pid, kcmpFile, f.fd, other.Number) })
-	if twin >= 0 && !stdio && t.out.Files[t.seen[id][twin].File].Kind != descriptor.Stdio {
-		fd.File = t.seen[id][twin].File
+	index, isStdio := t.findStdio(f)
+	at, known := slices.BinarySearchFunc(t.seen[id], f, func(file int, f *openFile) int {
+		first := t.holders[file][0]
+		return compare(first.pid, t.pid, kcmpFile, first.fd, f.fd)
+	})
+	if known && !isStdio {
+		fd.File = t.seen[id][at]
 	} else {
-		file, err := t.describe(f, stdio)
-		if err != nil {
-			return err
+		file := descriptor.File{Kind: descriptor.Stdio, Index: index, Flags: f.flags & unix.O_NONBLOCK}
+		fd.File = len(t.out.Files)
+		if !isStdio {
+			var err error
+			if file, err = t.describe(f); err != nil {
+				return err
+			}
+			t.seen[id] = slices.Insert(t.seen[id], at, fd.File)
 		}
-		fd.File, t.out.Files = len(t.out.Files), append(t.out.Files, file)
-		t.seen[id] = append(t.seen[id], fd)
+		t.out.Files, t.holders = append(t.out.Files, file), append(t.holders, nil)
 	}
-	t.out.Processes[0].FDs = append(t.out.Processes[0].FDs, fd)
+	t.holders[fd.File] = append(t.holders[fd.File], holder{t.process, f.fd})
+	t.process.out.FDs = append(t.process.out.FDs, fd)
 	return nil
 }
 
-// ownStdio reports whether f is one of the three descriptors that the runtime
-// gave the parent, still on its number.
-func (t *fileTable) ownStdio(f *openFile) bool {
-	if f.fd > 2 {
-		return false
-	}
-	if f.fd < len(t.parent.Stdio) && f.link == t.parent.Stdio[f.fd] {
-		return true
-	}
-	// A terminal is made later than Stdio is noted, and a log may be renamed.
-	return isTerminal(&f.stat) || !slices.Contains(t.parent.Stdio, f.link) && strings.HasPrefix(f.link, "/") && !t.inContainer(f)
-}
-
-// copyOfStdio returns which of the parent's stdio f leads to, if any.
-func (t *fileTable) copyOfStdio(f *openFile) (int, bool) {
-	order := []int{1, 2, 0}
-	if f.flags&unix.O_ACCMODE == unix.O_RDONLY {
-		order = []int{0, 1, 2}
-	}
-	for _, fd := range order {
-		isStdio := slices.ContainsFunc(t.out.Processes[0].FDs, func(d descriptor.FD) bool {
-			return d.Number == fd && t.out.Files[d.File].Kind == descriptor.Stdio && t.out.Files[d.File].Index == fd
-		})
-		if isStdio && same(t.pid, t.pid, kcmpFile, f.fd, fd) {
-			return fd, true
+func (t *fileTable) describe(f *openFile) (descriptor.File, error) {
+	if strings.HasPrefix(f.link, "/") && isDeleted(f.link, &f.stat) {
+		if name := t.otherName(f.link, &f.stat); name != "" {
+			f.link = name
 		}
-	}
-	for _, fd := range order {
-		if fd < len(t.parent.Stdio) && f.link == t.parent.Stdio[fd] && f.link != "/dev/null" {
-			return fd, true
-		}
-	}
-	return 0, false
-}
-
-func (t *fileTable) describe(f *openFile, stdio bool) (descriptor.File, error) {
-	if stdio {
-		return descriptor.File{Kind: descriptor.Stdio, Index: f.fd, Flags: f.flags & unix.O_NONBLOCK}, nil
-	}
-	if index, ok := t.copyOfStdio(f); ok {
-		return descriptor.File{Kind: descriptor.Stdio, Index: index, Flags: f.flags & unix.O_NONBLOCK}, nil
 	}
 	if what := t.obstacle(f); what != "" {
 		return descriptor.File{}, t.refuseFile(f, what)
@@ -161,9 +144,12 @@ func (t *fileTable) describe(f *openFile, stdio bool) (descriptor.File, error) {
 	case strings.HasPrefix(f.link, "socket:"):
 		return t.describeSocket(f)
 	case f.link == epollLink:
-		return t.describeEpoll(f)
+		return descriptor.File{Kind: descriptor.Epoll, Flags: f.flags}, nil
 	case f.link == eventfdLink:
 		return t.describeEventfd(f)
+	case isDeleted(f.link, &f.stat):
+		index, err := t.job.nameless.add(t.process, t.dir.Path("fd/"+strconv.Itoa(f.fd)), f.link, &f.stat)
+		return descriptor.File{Kind: descriptor.NamelessFile, Index: index, Flags: f.flags, Offset: f.offset}, err
 	}
 	return descriptor.File{Kind: descriptor.Named, Flags: f.flags, Path: f.link, Type: f.stat.Mode & unix.S_IFMT, Offset: f.offset}, nil
 }
@@ -192,10 +178,10 @@ func (t *fileTable) obstacle(f *openFile) string {
 		return f.link
 	case kind == unix.S_IFBLK, kind == unix.S_IFCHR && !isStateless(&f.stat):
 		return "the device " + f.link
-	case isDeleted(f.link, &f.stat):
-		return "the deleted file " + strings.TrimSuffix(f.link, deletedSuffix)
-	case !t.inContainer(f):
+	case !t.inContainer(f) && (!strings.HasPrefix(f.link, memfdPrefix) || f.stat.Nlink > 0):
 		return f.link + ", from outside the container,"
+	case isDeleted(f.link, &f.stat):
+		return namelessObstacle(f.link, &f.stat, f.flags&unix.O_ACCMODE != unix.O_RDONLY)
 	case kind == unix.S_IFIFO && f.flags&unix.O_PATH == 0 && !t.isEmptyFIFO(f):
 		return "the FIFO " + f.link + " with data in it"
 	}
@@ -213,20 +199,7 @@ func (t *fileTable) inContainer(f *openFile) bool {
 	return t.mounts[f.mount]
 }
 
-const deletedSuffix = " (deleted)"
-
-// isDeleted reports whether the path that /proc shows no longer leads to the
-// file. Other links to it may remain.
-func isDeleted(link string, st *unix.Stat_t) bool {
-	return st.Nlink == 0 || strings.HasSuffix(link, deletedSuffix)
-}
-
 // isStateless reports whether st is /dev/null, zero, full, random or urandom.
 func isStateless(st *unix.Stat_t) bool {
 	return unix.Major(st.Rdev) == 1 && slices.Contains([]uint32{3, 5, 7, 8, 9}, unix.Minor(st.Rdev))
-}
-
-func isTerminal(st *unix.Stat_t) bool {
-	const pts = 136
-	return st.Mode&unix.S_IFMT == unix.S_IFCHR && unix.Major(st.Rdev) == pts
 }

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/descriptor"
-	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/span"
 )
@@ -21,24 +20,24 @@ type Frozen struct {
 	Descriptor *descriptor.Descriptor
 	// Pause is how long the parent was stopped.
 	Pause time.Duration
-	// InShadow is the pages that are lost with the shadow, unless they are
+	// InShadow is the pages that are lost with the shadows, unless they are
 	// read first.
 	InShadow span.Set
 
-	layout engine.Layout // the parent's, if it is a child
-
-	shadowMem *os.File
+	shadowMem map[int]*os.File // by the index of the process
 	drained   chan struct{}
 	drain     sync.Once
 
-	files        []heldFile // one for each of the descriptor's MappedFiles
-	fileMappings []descriptor.Mapping
+	files        []heldFile           // one for each of the descriptor's MappedFiles
+	fileMappings []descriptor.Mapping // by their pages in the seed
 }
 
-func newFrozen() *Frozen { return &Frozen{drained: make(chan struct{})} }
+func newFrozen() *Frozen {
+	return &Frozen{shadowMem: make(map[int]*os.File), drained: make(chan struct{})}
+}
 
-func (f *Frozen) openShadow(dir procfs.Dir) (err error) {
-	f.shadowMem, err = os.Open(dir.Path("mem"))
+func (f *Frozen) openShadow(process int, dir procfs.Dir) (err error) {
+	f.shadowMem[process], err = os.Open(dir.Path("mem"))
 	return err
 }
 
@@ -60,7 +59,8 @@ func (f *Frozen) ReadPages(_ context.Context, pages span.Set, buf []byte) error 
 func (f *Frozen) readSome(run span.Span, buf []byte) (uint64, error) {
 	if f.InShadow.Has(run.Start) {
 		n := f.InShadow.Within(run)[0].Len()
-		if _, err := f.shadowMem.ReadAt(buf[:n], int64(run.Start)); err != nil {
+		process := descriptor.ProcessAt(run.Start)
+		if _, err := f.shadowMem[process].ReadAt(buf[:n], int64(run.Start-descriptor.Origin(process))); err != nil {
 			return 0, fmt.Errorf("read the parent's frozen memory at %#x: %w", run.Start, err)
 		}
 		return n, nil
@@ -75,11 +75,11 @@ func (f *Frozen) readSome(run span.Span, buf []byte) (uint64, error) {
 	return n, f.files[m.File].read(buf[:n], int64(m.Offset+run.Start-m.Start))
 }
 
-// DismissShadow ends the shadow, once InShadow has been read.
+// DismissShadow ends the shadows, once InShadow has been read.
 func (f *Frozen) DismissShadow() {
 	f.drain.Do(func() {
-		if f.shadowMem != nil {
-			f.shadowMem.Close()
+		for _, mem := range f.shadowMem {
+			mem.Close()
 		}
 		close(f.drained)
 	})

@@ -25,51 +25,72 @@ type heldFile struct {
 }
 
 // fileOf returns the link in /proc to the file that an area maps.
-func (s *addressSpace) fileOf(a *procfs.Area) string {
-	return s.dir.Path(fmt.Sprintf("map_files/%x-%x", a.Start, a.End))
+func fileOf(dir procfs.Dir, a *procfs.Area) string {
+	return dir.Path(fmt.Sprintf("map_files/%x-%x", a.Start, a.End))
+}
+
+func mappedFile(dir procfs.Dir, a *procfs.Area) (link string, st unix.Stat_t, err error) {
+	link, err = os.Readlink(fileOf(dir, a))
+	if err = errors.Join(err, unix.Stat(fileOf(dir, a), &st)); err != nil {
+		err = fmt.Errorf("find the file mapped at %v: %w", a.Span, err)
+	}
+	return link, st, err
 }
 
 func (s *addressSpace) addFile(a *procfs.Area, m *descriptor.Mapping) error {
-	var st unix.Stat_t
-	path, err := os.Readlink(s.fileOf(a))
-	if err := errors.Join(err, unix.Stat(s.fileOf(a), &st)); err != nil {
-		return fmt.Errorf("find the file mapped at %v: %w", a.Span, err)
+	path, st, err := mappedFile(s.dir, a)
+	if err != nil {
+		return err
 	}
-	deleted := isDeleted(path, &st)
+	id := inode{st.Dev, st.Ino}
+	copied, nameless := s.nameless.index[id]
 	switch {
 	case st.Mode&unix.S_IFMT != unix.S_IFREG || path[0] != '/':
 		return s.refuse(a, path)
-	case a.Shared && deleted && a.Flag("sh"):
-		return s.refuse(a, "shared memory ("+path+")")
-	case a.Anonymous+a.Swap > 0:
+	case !a.Shared && a.Anonymous+a.Swap > 0:
 		// The program has written to a private mapping. Patching a copy of the
 		// file would cost every child those pages, so the seed takes them all.
 		size := span.RoundUp(uint64(st.Size))
 		s.addOwn(span.Span{Start: a.Start, End: a.Start + min(a.Len(), size-min(size, a.Offset))}, true)
 		return nil
+	case nameless:
+		m.Kind, m.File, m.Offset, m.Unshared, m.SeesWrites = descriptor.OfNameless, copied, a.Offset, !a.Shared, a.Shared && !a.Flag("mw")
+		if a.Shared && !m.SeesWrites && s.out.Nameless[copied].Seals&unix.F_SEAL_FUTURE_WRITE != 0 {
+			return s.refuse(a, path+", for writing and before it was sealed,")
+		}
+		return nil
 	}
 
-	id := inode{st.Dev, st.Ino}
-	if _, ok := s.files[id]; !ok {
-		s.files[id] = len(s.out.MappedFiles)
+	if _, ok := s.mapped[id]; !ok {
+		s.mapped[id] = len(s.out.MappedFiles)
 		s.frozen.files = append(s.frozen.files, heldFile{path: path, stat: st})
-		if deleted {
-			path = ""
-		}
-		s.out.MappedFiles = append(s.out.MappedFiles, descriptor.MappedFile{Path: path, Size: uint64(st.Size)})
+		s.out.MappedFiles = append(s.out.MappedFiles, descriptor.MappedFile{Path: s.nameOf(path, &st), Size: uint64(st.Size)})
 	}
-	m.File, m.Offset = s.files[id], a.Offset
+	m.File, m.Offset = s.mapped[id], a.Offset
 	if a.Flag("sh") { // Shared, through a descriptor that could write.
-		m.Kind = descriptor.SharedFile
+		if m.Kind = descriptor.SharedFile; s.out.MappedFiles[m.File].Path == "" {
+			return s.process.refuse("has had "+path+" deleted under it during the prepare", "try again")
+		}
 		return nil
 	}
 
 	m.Kind, m.SeesWrites = descriptor.CleanFile, a.Shared
-	s.frozen.fileMappings = append(s.frozen.fileMappings, *m)
+	inSeed := *m
+	inSeed.Span = m.Plus(s.origin)
+	s.frozen.fileMappings = append(s.frozen.fileMappings, inSeed)
 	if held := &s.frozen.files[m.File]; held.file == nil {
-		held.file, err = os.Open(s.fileOf(a))
+		held.file, err = os.Open(fileOf(s.dir, a))
 	}
 	return err
+}
+
+// nameOf returns the path that a mapped file had while the parent was stopped,
+// or "" if it had none.
+func (s *addressSpace) nameOf(link string, st *unix.Stat_t) string {
+	if !isDeleted(link, st) {
+		return link
+	}
+	return s.nameless.renamed[inode{st.Dev, st.Ino}]
 }
 
 func (f *Frozen) digestFiles(digests *digest.Cache) error {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -22,47 +21,36 @@ const boundBrk = 5
 
 var everything = span.Set{descriptor.AddressSpace}
 
-// frozenBy returns the parent's memory that a shadow holds still, and whether
-// that is all of it. A clone leaves out MADV_DONTFORK ranges, and goes on
-// sharing what was shared.
+// frozenBy returns the memory that a shadow holds still, and whether that is all
+// of its process's. A clone leaves out MADV_DONTFORK ranges.
 func frozenBy(shadow procfs.Dir, areas []procfs.Area) (frozen span.Set, all bool, err error) {
 	cloned, err := shadow.Maps()
 	if err != nil {
 		return nil, false, err
 	}
 	for _, a := range cloned {
-		if !isSharedAnonymous(&a) {
-			frozen.Add(a.Span)
-		}
+		frozen.Add(a.Span)
 	}
 	return frozen, !slices.ContainsFunc(areas, func(a procfs.Area) bool { return len(frozen.Missing(a.Span)) > 0 }), nil
 }
 
-func isSharedAnonymous(a *procfs.Area) bool {
-	return a.Shared && (a.Name == "/dev/zero"+deletedSuffix || strings.HasPrefix(a.Name, "[anon_shmem:"))
-}
-
-// addressSpace describes the memory of the stopped parent, or of its shadow.
+// addressSpace describes the memory of a stopped process, or of its shadow.
 type addressSpace struct {
 	*job
+	process *process
 	dir     procfs.Dir
-	name    string
+	origin  uint64
 	pagemap *procfs.Pagemap
 	out     *descriptor.Descriptor
-
-	files  map[inode]int       // indexes into MappedFiles
-	shared map[uint64]span.Set // the offsets seen of each shared object
+	// own is the addresses whose pages are in the seed's own layer.
+	own span.Set
 }
 
-// describeMemory puts the address space of dir into the descriptor, and copies
-// the pages that are not frozen.
-func (j *job) describeMemory(ctx context.Context, dir procfs.Dir, frozen span.Set) error {
-	j.described = true
-	d := j.frozen.Descriptor
-	s := &addressSpace{
-		job: j, dir: dir, name: d.Processes[0].Threads[0].Name, out: d,
-		files: make(map[inode]int), shared: make(map[uint64]span.Set),
-	}
+// describeMemory puts the address space of p, as dir shows it, into the
+// descriptor, and copies the pages that are not frozen.
+func (j *job) describeMemory(ctx context.Context, p *process, dir procfs.Dir, frozen span.Set) error {
+	p.described = true
+	s := &addressSpace{job: j, process: p, dir: dir, origin: descriptor.Origin(p.index), out: j.frozen.Descriptor}
 	areas, err := dir.Smaps()
 	if err != nil {
 		return err
@@ -72,36 +60,32 @@ func (j *job) describeMemory(ctx context.Context, dir procfs.Dir, frozen span.Se
 	}
 	defer s.pagemap.Close()
 	for i := range areas {
-		if err := s.add(&areas[i]); err != nil {
+		if err := j.note(s.add(&areas[i])); err != nil {
 			return err
 		}
 	}
-	descriptor.SortExtents(d.Extents)
-	if err := s.describeBounds(&d.Processes[0].Memory); err != nil {
+	if err := s.describeBounds(&p.out.Memory); err != nil || len(j.refusals) > 0 {
 		return err
 	}
 
-	var own span.Set
-	for _, e := range d.Extents {
-		if e.Layer == 0 {
-			own.Add(e.Span)
-		}
-	}
-	j.frozen.InShadow = frozen.Within(own...)
+	j.frozen.InShadow.Add(frozen.Within(s.own...).Plus(s.origin)...)
 	mem, err := os.Open(dir.Path("mem"))
 	if err != nil {
 		return err
 	}
 	defer mem.Close()
-	return j.pages.Fill(ctx, frozen.Missing(own...), memorySource{mem})
+	return j.pages.Fill(ctx, frozen.Missing(s.own...).Plus(s.origin), memorySource{mem, s.origin})
 }
 
 // memorySource reads a process's mem file. Unlike process_vm_readv, that reads
 // protected pages, and does not unshare the copy-on-write ones.
-type memorySource struct{ mem *os.File }
+type memorySource struct {
+	mem    *os.File
+	origin uint64
+}
 
 func (s memorySource) ReadPages(_ context.Context, pages span.Set, buf []byte) error {
-	return store.Each(pages, buf, s.mem.ReadAt)
+	return store.Each(pages, buf, func(b []byte, at int64) (int, error) { return s.mem.ReadAt(b, at-int64(s.origin)) })
 }
 
 func (s *addressSpace) describeBounds(out *descriptor.Memory) error {
@@ -117,18 +101,22 @@ func (s *addressSpace) describeBounds(out *descriptor.Memory) error {
 		}
 	}
 	out.Auxv, out.Executable = auxv, -1
-	if i, ok := s.files[inode{exe.Dev, exe.Ino}]; ok {
+	if i, ok := s.mapped[inode{exe.Dev, exe.Ino}]; ok {
 		out.Executable = i
 	}
 	return nil
 }
 
+func (p *process) refuseArea(a *procfs.Area, what string) error {
+	return p.refuse(fmt.Sprintf("has mapped %s at %v", what, a.Span), "unmap it before the prepare")
+}
+
 func (s *addressSpace) refuse(a *procfs.Area, what string) error {
-	return refuse(s.name, fmt.Sprintf("has mapped %s at %v", what, a.Span), "unmap it before the prepare")
+	return s.process.refuseArea(a, what)
 }
 
 func (s *addressSpace) add(a *procfs.Area) (err error) {
-	mappings := &s.out.Processes[0].Memory.Mappings
+	mappings := &s.process.out.Memory.Mappings
 	switch a.Name {
 	case "[vsyscall]", "[uprobes]":
 		return nil
@@ -146,6 +134,8 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 		NoReserve: a.Flag("nr"), DontFork: a.Flag("dc"), DontDump: a.Flag("dd"), HugePages: a.Flag("hg"),
 	}
 	switch {
+	case s.process.refused.Has(a.Start):
+		return nil
 	case a.Flag("io"), a.Flag("pf"), a.Flag("ht"), a.Flag("mm"):
 		return s.refuse(a, "a device or hugetlb pages ("+a.Name+")")
 	case a.Flag("ss"):
@@ -154,8 +144,6 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 		return s.refuse(a, "memory with a protection key")
 	case s.isAncestors(a):
 		err = s.addInherited(a)
-	case isSharedAnonymous(a):
-		m.Kind, err = descriptor.Shared, s.addShared(a)
 	case a.Inode != 0 && a.Name != "/dev/zero":
 		err = s.addFile(a, &m)
 	case a.Flag("wf"): // Also MAP_DROPPABLE, which holds the state of getrandom.
@@ -195,28 +183,8 @@ func (s *addressSpace) addPrivate(a *procfs.Area) (pages span.Set, err error) {
 
 func (s *addressSpace) addOwn(pages span.Span, fromFile bool) {
 	if !pages.Empty() {
+		s.own.Add(pages)
+		pages = pages.Plus(s.origin)
 		s.out.Extents = append(s.out.Extents, descriptor.Extent{Span: pages, Offset: pages.Start, FromFile: fromFile})
 	}
-}
-
-// addShared finds the data of shared memory in the object itself: the page
-// tables show only what this process has touched.
-func (s *addressSpace) addShared(a *procfs.Area) error {
-	offsets, seen := a.At(a.Offset), s.shared[a.Inode]
-	if len(seen.Within(offsets)) > 0 {
-		return s.refuse(a, "the same shared memory a second time")
-	}
-	seen.Add(offsets)
-	s.shared[a.Inode] = seen
-
-	f, err := os.Open(s.fileOf(a))
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	data, err := dataIn(f, offsets)
-	for _, run := range data {
-		s.addOwn(run.At(a.Start+run.Start-a.Offset), false)
-	}
-	return err
 }

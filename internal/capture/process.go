@@ -3,8 +3,6 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,9 +14,6 @@ import (
 
 // checkProcess refuses what a descriptor has no place for.
 func checkProcess(p *process, parent *Parent) error {
-	if p.status.Number("NSpid", 10) != 1 {
-		return errors.Join(p.status.Err(), errors.New("its init is not PID 1; give the container a pid namespace of its own"))
-	}
 	var refusals []error
 	refuseIf := func(condition bool, what, cure string) {
 		if condition {
@@ -42,7 +37,6 @@ func checkProcess(p *process, parent *Parent) error {
 			"has installed a seccomp filter of its own", "put those rules into the bundle's profile")
 		refuseIf(!same(p.pid, t.tid, kcmpFiles, 0, 0) || !same(p.pid, t.tid, kcmpFS, 0, 0),
 			"has a thread with its own descriptors or working directory", "end that thread before the prepare")
-		refusals = append(refusals, checkChildren(p, t))
 	}
 	return errors.Join(append(refusals, rootErr, timersErr)...)
 }
@@ -50,33 +44,27 @@ func checkProcess(p *process, parent *Parent) error {
 // ownFilters counts the seccomp filters that the runtime itself hands down.
 var ownFilters = sync.OnceValue(func() uint64 { return procfs.Self.Record("status").Number("Seccomp_filters", 10) })
 
-func checkChildren(p *process, t *thread) error {
-	children, err := t.dir.Read("children")
-	if err != nil {
-		return err
-	}
-	for word := range strings.FieldsSeq(string(children)) {
-		pid, _ := strconv.Atoi(word)
-		child := procfs.Process(pid)
-		if stat, err := child.Stat(); err == nil && !isShadow(stat) {
-			what := fmt.Sprintf("has a child, process %d (%s)", child.Record("status").Number("NSpid", 10), stat.Name)
-			return p.refuse(what, "only one process can be forked: have a shell exec its program, or wait for the child")
-		}
-	}
-	return nil
-}
-
 // Kinds of resource for kcmp.
 const (
 	kcmpFile  = 0
+	kcmpVM    = 1
 	kcmpFiles = 2
 	kcmpFS    = 3
 )
 
 // same reports whether two threads have one and the same resource.
-func same(a, b, kind, indexA, indexB int) bool {
+func same(a, b, kind, indexA, indexB int) bool { return compare(a, b, kind, indexA, indexB) == 0 }
+
+// compare puts two resources in the kernel's order.
+func compare(a, b, kind, indexA, indexB int) int {
 	order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(a), uintptr(b), uintptr(kind), uintptr(indexA), uintptr(indexB), 0)
-	return errno == 0 && order == 0
+	switch {
+	case errno != 0 || order > 1:
+		return 1
+	case order == 1:
+		return -1
+	}
+	return 0
 }
 
 // describeProcess reads the process's state that a shadow would not have.

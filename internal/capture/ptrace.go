@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 	"unsafe"
 
@@ -94,11 +95,25 @@ func (t *thread) awaitStop(ctx context.Context) error {
 		case ctx.Err() != nil && polls > 1000:
 			return ctx.Err()
 		case polls < 100:
-			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+			yield()
 		default:
 			pause := unix.NsecToTimespec(int64(min(time.Duration(polls)*time.Microsecond/4, time.Millisecond)))
 			_ = unix.Nanosleep(&pause, nil)
 		}
+	}
+}
+
+func yield() { _, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+
+// letGo sees the seized threads of a process that is ending to their end. Its
+// parent learns of that only after their tracer.
+func letGo(ctx context.Context, tids []int) {
+	for len(tids) > 0 && ctx.Err() == nil {
+		tids = slices.DeleteFunc(tids, func(tid int) bool {
+			_, status, err := wait(tid, unix.WNOHANG)
+			return err != nil || status != 0 && unix.PtraceDetach(tid) == nil
+		})
+		yield()
 	}
 }
 

@@ -23,7 +23,7 @@ const (
 var (
 	le = binary.LittleEndian
 
-	errUnsettled = errors.New("a thread is on its way back into its program")
+	errUnsettled = errors.New("it was caught between two states")
 )
 
 // hideInterruption makes the calls that fail with EINTR after any stop start

@@ -17,7 +17,7 @@ import (
 // shadowName is a shadow's name in ps, and how a later prepare knows it.
 const shadowName = "runm-shadow"
 
-// shadow is a clone of the parent that holds its memory, and never runs.
+// shadow is a clone of a process that holds its memory, and never runs.
 //
 // It has no exit signal, so the parent gets no SIGCHLD for it, and wait does
 // not see it. It dies with the parent's pid namespace, but PTRACE_O_TRACEEXIT
@@ -26,6 +26,8 @@ type shadow struct {
 	*thread
 	// innerPid is its pid in the container.
 	innerPid uint64
+	// confined is set once it is sure to die with its tracer.
+	confined bool
 	moving   sync.WaitGroup
 }
 
@@ -54,6 +56,7 @@ func castShadow(c *caller) (*shadow, error) {
 	if err := s.ptrace(unix.PTRACE_SETOPTIONS, 0, s.options|unix.PTRACE_O_EXITKILL); err != nil {
 		return s, errExited
 	}
+	s.confined = true
 	// The parent's pipes and sockets must close when it closes them.
 	sc := &caller{thread: s.thread}
 	if _, err := sc.call(unix.SYS_CLOSE_RANGE, 0, math.MaxUint32, 0); err != nil {
@@ -86,54 +89,85 @@ func (s *shadow) query(f func(*caller) error) error {
 // cgroup can be removed only once the shadow is gone.
 func (s *shadow) leaveCgroups() { s.moving.Go(func() { _ = joinOwnCgroups(s.tid) }) }
 
-// dismissShadow ends the shadow, and has the parent reap it.
-func (j *job) dismissShadow() {
-	s := j.shadow
-	if s == nil {
+// dismissShadows ends the shadows, and has their parents reap them.
+func (j *job) dismissShadows() {
+	if j.tree == nil {
 		return
 	}
+	var ended []*shadow
+	for _, p := range j.tree.processes {
+		if p.shadow != nil {
+			p.shadow.end()
+			ended = append(ended, p.shadow)
+		}
+	}
+	// A zombie that stays costs a pid, until its parent ends.
+	for _, s := range ended {
+		for try := 0; try < 3 && errors.Is(j.reap(s), errUnsettled); try++ {
+			time.Sleep(time.Millisecond)
+		}
+	}
+}
+
+// end makes the shadow exit with 0. If its process has ended first, init sees
+// that status, and some take an orphan's death by a signal for a crash.
+func (s *shadow) end() {
 	s.moving.Wait()
-	_ = unix.Kill(s.tid, unix.SIGKILL)
+	if !s.confined || (&caller{thread: s.thread}).aim(callEntry, unix.SYS_EXIT) != nil {
+		_ = unix.Kill(s.tid, unix.SIGKILL)
+	}
 	for {
 		_ = s.ptrace(unix.PTRACE_CONT, 0, 0)
 		var status unix.WaitStatus
 		if _, err := unix.Wait4(s.tid, &status, unix.WALL, nil); !errors.Is(err, unix.EINTR) && (err != nil || !status.Stopped()) {
-			break
-		}
-	}
-
-	// A zombie that stays costs a pid, until the container ends.
-	for range 3 {
-		if !errors.Is(j.reap(s.innerPid), errUnsettled) {
 			return
 		}
-		time.Sleep(time.Millisecond)
+		if status.Stopped() && event(status) == 0 { // Whatever signal that is, it must not come again.
+			_ = unix.Kill(s.tid, unix.SIGKILL)
+		}
 	}
 }
 
-func (j *job) reap(innerPid uint64) error {
-	ctx := context.Background()
-	release, err := j.claim(ctx, j.parent.Pid)
+func (j *job) reap(s *shadow) error {
+	release, err := j.claim(context.Background(), j.parent.Pid)
 	if err != nil {
 		return err
 	}
 	defer release()
-	p, err := stopMain(ctx, j.parent)
+	zombie, err := s.dir.Stat()
+	if err != nil || zombie.State != 'Z' || !isShadow(zombie) {
+		return err
+	}
+	reaper, err := procfs.Process(zombie.Parent()).Stat()
+	if err != nil {
+		return errUnsettled
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+	defer cancel()
+	p := newProcess(zombie.Parent())
+	err = p.stopMain(ctx, reaper.StartTime())
+	if errors.Is(err, errExited) { // It has another by now.
+		return errUnsettled
+	}
 	if err != nil {
 		return err
 	}
 	defer p.resume()
+	if err := p.load(); err != nil {
+		return err
+	}
 	if p.scratch.Has(p.main().regs.Rip) {
 		return errUnsettled
 	}
 	return p.main().borrow(func(c *caller) error {
-		_, err := c.call(unix.SYS_WAIT4, innerPid, 0, unix.WCLONE|unix.WNOHANG)
+		_, err := c.call(unix.SYS_WAIT4, s.innerPid, 0, unix.WALL|unix.WNOHANG)
 		return err
 	})
 }
 
-// isShadow reports whether a child of the parent is an earlier prepare's shadow.
+// isShadow reports whether a process is an earlier prepare's shadow. An orphan
+// has an exit signal, and one that died early has no name yet.
 func isShadow(stat *procfs.Stat) bool {
-	const exitSignal = 38
-	return stat.Field[exitSignal] == 0 && (stat.Name == shadowName || stat.State == 'Z')
+	return stat.Name == shadowName || stat.ExitSignal() == 0 && stat.State == 'Z'
 }

@@ -194,11 +194,10 @@ func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle st
 	if out.Local = s.address(unix.SYS_GETSOCKNAME); out.Path() == "" {
 		return ""
 	}
-	name := out.Path()
-	if !path.IsAbs(name) {
-		cwd, _ := t.dir.Link("cwd")
-		name = path.Join(cwd, name)
+	if !path.IsAbs(out.Path()) {
+		out.Dir, _ = t.dir.Link("cwd")
 	}
+	name := out.File()
 	root, err := unix.Open(t.dir.Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		s.err = errors.Join(s.err, err)

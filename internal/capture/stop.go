@@ -11,7 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
 )
 
 // stopTimeout is how long a thread may stay in an uninterruptible sleep.
@@ -19,22 +22,34 @@ const stopTimeout = 5 * time.Second
 
 var errExited = errors.New("the container has exited")
 
-// process is a process whose threads are stopped.
+// process is a process whose threads are stopped, or a zombie.
 type process struct {
 	pid     int
 	dir     procfs.Dir
 	name    string
 	since   time.Time
 	threads []*thread // the main thread first
+	seized  []int     // those, and any that have ended instead of stopping
 
-	status  *procfs.Record
-	areas   []procfs.Area
-	scratch *scratch
+	index int      // in its tree, and in the descriptor
+	up    *process // its parent
+
+	// These are set by load.
+	id         int // its pid in the container
+	status     *procfs.Record
+	areas      []procfs.Area
+	scratch    *scratch
+	namespaces map[string]string
+
+	out     *descriptor.Process
+	shadow  *shadow       // nil if the memory was copied instead
+	layout  engine.Layout // of what it has from the container's own seed
+	refused span.Set      // the areas that have been refused
+	// described is set once its address space is in the descriptor.
+	described bool
 }
 
 func (p *process) main() *thread { return p.threads[0] }
-
-func (p *process) refuse(what, cure string) error { return refuse(p.name, what, cure) }
 
 // isDying reports whether a process has been killed, or is exiting.
 func isDying(dir procfs.Dir) bool {
@@ -46,25 +61,26 @@ func isDying(dir procfs.Dir) bool {
 	return err != nil || killed || stat.Field[flags]&(exiting|signaled) != 0 && (stat.State != 'Z' || status.Number("Threads", 10) == 1)
 }
 
-// stop stops every thread of the parent.
-func stop(ctx context.Context, parent *Parent) (*process, error) {
-	return stopThreads(ctx, parent, func(dir procfs.Dir) ([]int, error) { return dir.Numbers("task") })
+func newProcess(pid int) *process { return &process{pid: pid, dir: procfs.Process(pid)} }
+
+// stop stops every thread of the process, or none.
+func (p *process) stop(ctx context.Context, startTime uint64) error {
+	return p.stopThreads(ctx, startTime, func() ([]int, error) { return p.dir.Numbers("task") })
 }
 
-// stopMain stops the parent's main thread alone.
-func stopMain(ctx context.Context, parent *Parent) (*process, error) {
-	return stopThreads(ctx, parent, func(procfs.Dir) ([]int, error) { return []int{parent.Pid}, nil })
+// stopMain stops the main thread alone.
+func (p *process) stopMain(ctx context.Context, startTime uint64) error {
+	return p.stopThreads(ctx, startTime, func() ([]int, error) { return []int{p.pid}, nil })
 }
 
-func stopThreads(ctx context.Context, parent *Parent, list func(procfs.Dir) ([]int, error)) (_ *process, retErr error) {
-	p := &process{pid: parent.Pid, dir: procfs.Process(parent.Pid)}
+func (p *process) stopThreads(ctx context.Context, startTime uint64, list func() ([]int, error)) (retErr error) {
 	stat, err := p.dir.Stat()
-	if err != nil || stat.StartTime() != parent.StartTime {
-		return nil, errExited
+	if err != nil || stat.StartTime() != startTime || (stat.State == 'X' || stat.State == 'Z') && stat.Threads() <= 1 {
+		return errExited
 	}
 	p.name = stat.Name
-	if stat.State == 'Z' {
-		return nil, p.refuse("has lost its main thread", "keep that thread alive")
+	if stat.State == 'Z' { // The others may be about to follow it.
+		return fmt.Errorf("%w (%w)", p.refuse("has lost its main thread", "keep that thread alive"), errUnsettled)
 	}
 	defer func() {
 		if retErr != nil {
@@ -73,36 +89,39 @@ func stopThreads(ctx context.Context, parent *Parent, list func(procfs.Dir) ([]i
 	}()
 
 	// A running thread can start another, so go round until none is new.
-	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
-	defer cancel()
 	for more := true; more; {
-		tids, err := list(p.dir)
+		tids, err := list()
 		if err != nil {
-			return nil, errExited
+			return errExited
 		}
 		if more, err = p.stopNew(ctx, tids); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	main := slices.IndexFunc(p.threads, func(t *thread) bool { return t.tid == p.pid })
 	if main < 0 {
-		return nil, errExited
+		return errExited
 	}
 	p.threads[0], p.threads[main] = p.threads[main], p.threads[0]
+	return nil
+}
 
-	p.status = p.dir.Record("status")
+// load reads what a stopped process must go back to.
+func (p *process) load() (err error) {
+	p.status, p.namespaces = p.dir.Record("status"), make(map[string]string)
+	p.id, p.name = int(p.status.Number("NSpid", 10)), p.status.Text("Name")
 	if p.areas, err = p.dir.Maps(); err != nil {
-		return nil, err
+		return err
 	}
 	if p.scratch, err = openScratch(p); err != nil {
-		return nil, err
+		return err
 	}
 	for _, t := range p.threads {
 		if err := t.save(p.scratch); err != nil {
-			return nil, fmt.Errorf("read thread %d: %w", t.tid, err)
+			return fmt.Errorf("read thread %d: %w", t.tid, err)
 		}
 	}
-	return p, nil
+	return p.status.Err()
 }
 
 // stopNew stops those of the threads that are not stopped yet, and reports
@@ -130,7 +149,7 @@ func (p *process) stopNew(ctx context.Context, tids []int) (bool, error) {
 	var seized []*thread
 	for _, t := range fresh {
 		if err := t.seize(); err == nil {
-			seized = append(seized, t)
+			seized, p.seized = append(seized, t), append(p.seized, t.tid)
 		} else if failure = p.explainSeize(ctx, t, err); failure != nil {
 			break
 		}
@@ -138,6 +157,9 @@ func (p *process) stopNew(ctx context.Context, tids []int) (bool, error) {
 	for _, t := range seized {
 		err := t.awaitStop(ctx)
 		if errors.Is(err, errExited) {
+			if t.main {
+				failure = err
+			}
 			continue
 		}
 		p.threads = append(p.threads, t)
@@ -163,7 +185,7 @@ func (p *process) explainSeize(ctx context.Context, t *thread, err error) error 
 		return p.refuse(fmt.Sprintf("is traced by process %d", tracer), "detach the debugger")
 	case t.tid != p.pid && status.Text("State") >= "X": // Dead, or a zombie.
 		return context.Cause(ctx)
-	case errors.Is(err, unix.ESRCH):
+	case errors.Is(err, unix.ESRCH), isDying(p.dir), status.Text("State") >= "X":
 		return errExited
 	}
 	return fmt.Errorf("stop thread %d (ptrace needs CAP_SYS_PTRACE, and kernel.yama.ptrace_scope below 3): %w", t.tid, err)
@@ -172,8 +194,8 @@ func (p *process) explainSeize(ctx context.Context, t *thread, err error) error 
 // settled fails with errUnsettled if some thread can't be described now.
 func (p *process) settled(parent *Parent) error {
 	for _, t := range p.threads {
-		if !t.settled() || parent.Seed != nil && parent.Seed.Stub.Has(t.regs.Rip) {
-			return fmt.Errorf("process 1 (%s): %w; try again", p.name, errUnsettled)
+		if !t.settled() || parent.Seed != nil && span.Page(parent.Seed.Stub.Start).Has(t.regs.Rip) {
+			return fmt.Errorf("process %d (%s): %w; try again", p.id, p.name, errUnsettled)
 		}
 	}
 	return nil

@@ -25,6 +25,7 @@ With --remote-prepare, freezes the container's state as a seed and prints its
 ref, which is a secret. The container runs on, and the seed outlives it.`,
 		Flags: slices.Concat([]cli.Flag{
 			&cli.BoolFlag{Name: "remote-prepare", Usage: "make a seed that children can be forked from"},
+			&cli.BoolFlag{Name: "dry-run", Usage: "make no seed, but list what would block one and what a child would find reset"},
 			&cli.StringFlag{Name: "name", Usage: "give the seed a `NAME` on this node"},
 			scopeFlag(),
 			ttlFlag(),
@@ -65,7 +66,7 @@ func dumpFlags() []cli.Flag {
 
 func checkpoint(c *cli.Context, root, id string) error {
 	// Without this, a forgotten --remote-prepare would end the container.
-	if err := refuseFlags(c, "needs --remote-prepare", "name", "scope", "ttl"); err != nil {
+	if err := refuseFlags(c, "needs --remote-prepare", "dry-run", "name", "scope", "ttl"); err != nil {
 		return err
 	}
 	opts, err := criuOptions(c)

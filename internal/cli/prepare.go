@@ -3,6 +3,8 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
+	"strings"
 
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/utils"
@@ -32,6 +34,9 @@ func publishedAs(ctr *libcontainer.Container) (string, error) {
 
 func prepare(c *cli.Context, root, id string) error {
 	if !c.Bool("remote-prepare") {
+		if err := refuseFlags(c, "needs --remote-prepare", "dry-run"); err != nil {
+			return err
+		}
 		return prepareForEngine(c, root, id)
 	}
 	ttl, err := ttlOf(c)
@@ -41,6 +46,9 @@ func prepare(c *cli.Context, root, id string) error {
 	// A mistyped id must not start a daemon.
 	if root, id, err = container.Find(root, c.IsSet("root"), id); err != nil {
 		return err
+	}
+	if c.Bool("dry-run") {
+		return examine(c, control.Container{Root: root, ID: id})
 	}
 	end := c.IsSet("leave-running") && !c.Bool("leave-running")
 	reply, err := control.Prepare.Once(c.Context, c.String("node"), control.PrepareRequest{
@@ -54,6 +62,25 @@ func prepare(c *cli.Context, root, id string) error {
 		return err
 	}
 	return container.Delete(root, id, true)
+}
+
+// examine prints a line for each finding, and fails if a prepare would.
+func examine(c *cli.Context, parent control.Container) error {
+	reply, err := control.Examine.Once(c.Context, c.String("node"), parent)
+	if err != nil {
+		return err
+	}
+	var report strings.Builder
+	for _, line := range reply.Obstacles {
+		fmt.Fprintln(&report, "refused:", line)
+	}
+	for _, line := range reply.Resets {
+		fmt.Fprintln(&report, "reset:", line)
+	}
+	if _, err := io.WriteString(c.App.Writer, report.String()); err != nil || len(reply.Obstacles) == 0 {
+		return err
+	}
+	return errors.New("the dry run has found what it lists as refused")
 }
 
 // prepareForEngine stands in for a checkpoint through CRIU. It prints no ref,

@@ -16,6 +16,7 @@ type None struct{}
 // The requests.
 const (
 	Prepare Op[PrepareRequest, PrepareReply] = "prepare"
+	Examine Op[Container, ExamineReply]      = "examine"
 	List    Op[None, []SeedInfo]             = "list"
 	Inspect Op[Seed, SeedInfo]               = "inspect"
 	Renew   Op[RenewRequest, None]           = "renew"
@@ -69,6 +70,11 @@ type PrepareRequest struct {
 // PrepareReply holds the ref, key and all.
 type PrepareReply struct {
 	Ref string
+}
+
+// ExamineReply is what a prepare would be refused for, and what a child would lack.
+type ExamineReply struct {
+	Obstacles, Resets []string
 }
 
 // OfferRequest lets a container prepare itself under a name.

@@ -1,6 +1,6 @@
 // Package descriptor is the part of a seed that is not pages: plain data, its
 // versioned encoding, and the checks that untrusted input must pass. It
-// imports only span.
+// imports only lineage and span.
 //
 // Each kind of state has a file of the same name here, in capture, which reads
 // it from a parent, and in resume, which gives it to a child.
@@ -31,14 +31,16 @@ type Descriptor struct {
 	Files       []File
 	Pipes       []Pipe
 	Sockets     []Socket
+	Nameless    []Nameless
 
 	Written []Written
 	// Overlays identifies those that were the roots of the parent and of its
 	// ancestors.
 	Overlays []string
 
-	// Processes begins with the container's init.
+	// Processes begins with the container's init. Each comes after its parent.
 	Processes []Process
+	Zombies   []Zombie
 }
 
 // Parent describes the container for people. It grants a child nothing.
@@ -109,18 +111,23 @@ func Decode(b []byte) (*Descriptor, error) {
 
 // Validate checks all that resume takes for granted.
 func (d *Descriptor) Validate() error {
-	if len(d.Processes) != 1 {
-		return fmt.Errorf("it has %d processes, and this runm resumes one", len(d.Processes))
+	if err := d.validateTree(); err != nil {
+		return err
 	}
-	p := &d.Processes[0]
+	for i := range d.Processes {
+		p := &d.Processes[i]
+		if err := errors.Join(d.validateMemory(&p.Memory), d.validateFDs(p.FDs), p.validate()); err != nil {
+			return fmt.Errorf("process %d: %w", p.ID, err)
+		}
+	}
 	return errors.Join(
 		d.validateExtents(),
-		d.validateMemory(&p.Memory),
-		d.validateFiles(p.FDs),
+		d.validateMappedFiles(),
+		d.validateFiles(),
+		d.validateNameless(),
 		d.validatePipes(),
 		d.validateSockets(),
 		d.validateWritten(),
-		p.validate(),
 	)
 }
 

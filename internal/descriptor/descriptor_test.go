@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/runm-project/runm/internal/lineage"
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -25,6 +26,7 @@ func sample() *Descriptor {
 		Files:       []File{{Kind: Stdio, Index: 1}, {Kind: Named, Path: "/etc/hosts"}, {Kind: PipeEnd}},
 		Pipes:       []Pipe{{Capacity: 4096, Buffered: []byte("x")}},
 		Processes: []Process{{
+			Place:   Place{Kin: lineage.Init},
 			Cwd:     "/",
 			Threads: []Thread{{ID: 1, FPU: FPU{Legacy: make([]byte, LegacyFPUSize)}}},
 			FDs:     []FD{{Number: 1}, {Number: 5, File: 2}},
@@ -80,7 +82,10 @@ func TestDecodeNamesWhatIsWrong(t *testing.T) {
 		"clean absolute":  edited(func(d *Descriptor, _ *Process) { d.Files[1].Path = "/../etc/shadow" }),
 		"and index 3":     edited(func(d *Descriptor, _ *Process) { d.Files[0].Index = 3 }),
 		"has no file":     edited(func(_ *Descriptor, p *Process) { p.FDs[1].File = 3 }),
-		"not PID 1":       edited(func(_ *Descriptor, p *Process) { p.Threads[0].ID = 2 }),
+		"not PID 1":       edited(func(_ *Descriptor, p *Process) { p.ID = 2 }),
+		"its main one":    edited(func(_ *Descriptor, p *Process) { p.Threads[0].ID = 2 }),
+		"has a bad id":    edited(func(d *Descriptor, p *Process) { d.Zombies = []Zombie{{Place: p.Place}} }),
+		"bad contents":    edited(func(d *Descriptor, _ *Process) { d.Nameless = []Nameless{{Size: 1}} }),
 		"no signal 0":     edited(func(_ *Descriptor, p *Process) { p.Signals.Pending = []Siginfo{{}} }),
 		"0 bytes holds 1": edited(func(d *Descriptor, _ *Process) { d.Pipes[0].Capacity = 0 }),
 	} {

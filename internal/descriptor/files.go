@@ -5,7 +5,7 @@ import "fmt"
 // FD is a file descriptor.
 type FD struct {
 	Number int
-	// File is an index into Files. Descriptors made by dup share one.
+	// File is an index into Files. Descriptors made by dup or fork share one.
 	File        int
 	CloseOnExec bool `cbor:",omitempty"`
 }
@@ -26,12 +26,14 @@ const (
 	Epoll
 	// Eventfd is an eventfd.
 	Eventfd
+	// NamelessFile is one of Nameless.
+	NamelessFile
 )
 
 // File is an open file description.
 type File struct {
 	Kind FileKind
-	// Index is 0, 1 or 2 for Stdio, or an index into Pipes or Sockets.
+	// Index is 0, 1 or 2 for Stdio, or an index into Pipes, Sockets or Nameless.
 	Index int
 	// Flags are those of open(2).
 	Flags int
@@ -39,15 +41,14 @@ type File struct {
 	Watches []Watch  `cbor:",omitempty"` // of an Epoll
 	Counter *Counter `cbor:",omitempty"` // of an Eventfd
 
-	// The rest describes a Named file.
-	Path   string `cbor:",omitempty"`
+	Path   string `cbor:",omitempty"` // of a Named file
 	Type   uint32 `cbor:",omitempty"` // the S_IFMT bits of its mode
 	Offset int64  `cbor:",omitempty"`
 }
 
 const maxFD = 1 << 30
 
-func (d *Descriptor) validateFiles(fds []FD) error {
+func (d *Descriptor) validateFiles() error {
 	for _, f := range d.Files {
 		switch {
 		case f.Kind == Named:
@@ -57,11 +58,16 @@ func (d *Descriptor) validateFiles(fds []FD) error {
 		case f.Kind == Stdio && 0 <= f.Index && f.Index <= 2:
 		case f.Kind == PipeEnd && 0 <= f.Index && f.Index < len(d.Pipes):
 		case f.Kind == SocketFile && 0 <= f.Index && f.Index < len(d.Sockets):
+		case f.Kind == NamelessFile && 0 <= f.Index && f.Index < len(d.Nameless):
 		case f.Kind == Epoll, f.Kind == Eventfd && f.Counter != nil:
 		default:
 			return fmt.Errorf("an open file has kind %d and index %d", f.Kind, f.Index)
 		}
 	}
+	return nil
+}
+
+func (d *Descriptor) validateFDs(fds []FD) error {
 	last := -1
 	for _, fd := range fds {
 		if fd.Number <= last || fd.Number > maxFD || fd.File < 0 || fd.File >= len(d.Files) {

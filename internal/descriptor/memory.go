@@ -11,14 +11,23 @@ import (
 // AddressSpace is the addresses that a process can map.
 var AddressSpace = span.Span{Start: 0, End: 1<<47 - span.PageSize}
 
+// Origin returns where the address space of one of Processes begins in a seed.
+// The seed's pages are numbered so: by their process's origin, plus their address.
+func Origin(process int) uint64 { return uint64(process) << originShift }
+
+// ProcessAt returns the index of the process that has a page of a seed.
+func ProcessAt(page uint64) int { return int(page >> originShift) }
+
+const originShift = 48
+
 // LayerID names a layer on every node. It is as secret as the descriptor.
 type LayerID [16]byte
 
-// Extent is a run of pages that hold data. A page in no extent is zeros.
+// Extent is a run of a seed's pages that hold data. A page in no extent is zeros.
 type Extent struct {
 	span.Span
 	// Layer is an index into Layers, and Offset is where the pages lie in that
-	// layer: at the address that they had when it was made.
+	// layer: where they were in the seed that it was made for.
 	Layer  int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
 	// FromFile is set if the program believes that a file backs the pages.
@@ -54,8 +63,8 @@ const (
 	Private MappingKind = iota
 	// Stack memory grows down, so it must be truly anonymous. It is copied.
 	Stack
-	// Shared anonymous memory is copied.
-	Shared
+	// OfNameless is the child's copy of one of Nameless.
+	OfNameless
 	// CleanFile is the child's own copy of a file if that is the same, and
 	// else is paged from the seed.
 	CleanFile
@@ -70,11 +79,13 @@ type Mapping struct {
 	span.Span
 	Kind MappingKind `cbor:",omitempty"`
 	Prot int         `cbor:",omitempty"`
-	// File is an index into MappedFiles, for the two kinds of file.
+	// File is an index into MappedFiles, or into Nameless.
 	File   int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
-	// SeesWrites marks a CleanFile that is MAP_SHARED, and can only be read.
+	// SeesWrites marks a file that is MAP_SHARED, and can only be read.
 	SeesWrites bool `cbor:",omitempty"`
+	// Unshared marks a nameless file that is MAP_PRIVATE.
+	Unshared bool `cbor:",omitempty"`
 
 	NoReserve  bool `cbor:",omitempty"`
 	DontFork   bool `cbor:",omitempty"`
@@ -98,18 +109,20 @@ func (d *Descriptor) FilePages(m Mapping) span.Span {
 	return span.Span{Start: m.Start, End: m.Start + min(m.Len(), size-min(size, m.Offset))}
 }
 
-// AllExtents returns Extents, the FilePages and the Contents, in the order of their addresses.
+// AllExtents returns Extents, the FilePages and the contents of files, in order.
 func (d *Descriptor) AllExtents() []Extent {
 	all := slices.Clone(d.Extents)
-	for _, m := range d.Processes[0].Memory.Mappings {
-		if m.Kind != CleanFile {
-			continue
-		}
-		if pages := d.FilePages(m); !pages.Empty() {
-			all = append(all, Extent{Span: pages, Offset: pages.Start, FromFile: true})
+	for i := range d.Processes {
+		for _, m := range d.Processes[i].Memory.Mappings {
+			if m.Kind != CleanFile {
+				continue
+			}
+			if pages := d.FilePages(m).Plus(Origin(i)); !pages.Empty() {
+				all = append(all, Extent{Span: pages, Offset: pages.Start, FromFile: true})
+			}
 		}
 	}
-	for _, contents := range d.Contents() {
+	for _, contents := range slices.Concat(d.Contents(), d.NamelessContents()) {
 		all = append(all, Extent{Span: contents, Offset: contents.Start})
 	}
 	SortExtents(all)
@@ -121,17 +134,22 @@ func SortExtents(extents []Extent) {
 	slices.SortFunc(extents, func(a, b Extent) int { return int(int64(a.Start - b.Start)) })
 }
 
-// MemoryBytes returns the size of the pages that hold data, and of written files.
-func (d *Descriptor) MemoryBytes() uint64 {
-	n := d.Contents().Len()
+// Stored returns the pages that only the seed has: all but the FilePages.
+func (d *Descriptor) Stored() span.Set {
+	var all span.Set
 	for _, e := range d.Extents {
-		n += e.Len()
+		all.Add(e.Span)
 	}
-	return n
+	all.Add(d.Contents()...)
+	all.Add(d.NamelessContents()...)
+	return all
 }
 
-func validatePages(s span.Span, floor uint64) error {
-	if !s.WholePages() || s.Start < floor || s.End > AddressSpace.End {
+// MemoryBytes returns the size of what is Stored.
+func (d *Descriptor) MemoryBytes() uint64 { return d.Stored().Len() }
+
+func validatePages(s span.Span, floor uint64, process int) error {
+	if !s.WholePages() || s.Start < floor || process >= MaxProcesses || s.End > Origin(process)+AddressSpace.End {
 		return fmt.Errorf("%v is not whole pages, in order, inside the address space", s)
 	}
 	return nil
@@ -142,14 +160,16 @@ func (d *Descriptor) validateExtents() error {
 		return errors.New("it has no layer")
 	}
 	var backed span.Set
-	for _, m := range d.Processes[0].Memory.Mappings {
-		if m.Kind == Private || m.Kind == Stack || m.Kind == Shared {
-			backed.Add(m.Span)
+	for i := range d.Processes {
+		for _, m := range d.Processes[i].Memory.Mappings {
+			if m.Kind == Private || m.Kind == Stack {
+				backed.Add(m.Plus(Origin(i)))
+			}
 		}
 	}
 	var floor uint64
 	for _, e := range d.Extents {
-		if err := errors.Join(validatePages(e.Span, floor), validatePages(e.At(e.Offset), 0)); err != nil {
+		if err := errors.Join(validatePages(e.Span, floor, ProcessAt(e.Start)), validatePages(e.At(e.Offset), 0, ProcessAt(e.Offset))); err != nil {
 			return fmt.Errorf("extent %w", err)
 		}
 		if e.Layer < 0 || e.Layer >= len(d.Layers) || e.Layer == 0 && e.Offset != e.Start {
@@ -163,7 +183,7 @@ func (d *Descriptor) validateExtents() error {
 	return nil
 }
 
-func (d *Descriptor) validateMemory(m *Memory) error {
+func (d *Descriptor) validateMappedFiles() error {
 	for _, f := range d.MappedFiles {
 		if f.Path == "" {
 			continue
@@ -172,17 +192,24 @@ func (d *Descriptor) validateMemory(m *Memory) error {
 			return err
 		}
 	}
+	return nil
+}
+
+func (d *Descriptor) validateMemory(m *Memory) error {
 	if m.Executable < -1 || m.Executable >= len(d.MappedFiles) {
 		return errors.New("the executable is no mapped file")
 	}
 	var floor uint64
 	for _, mapping := range m.Mappings {
-		if err := validatePages(mapping.Span, floor); err != nil {
+		if err := validatePages(mapping.Span, floor, 0); err != nil {
 			return fmt.Errorf("mapping %w", err)
 		}
-		ofFile := mapping.Kind == CleanFile || mapping.Kind == SharedFile
+		ofFile, files := mapping.Kind == CleanFile || mapping.Kind == SharedFile, len(d.MappedFiles)
+		if mapping.Kind == OfNameless {
+			ofFile, files = true, len(d.Nameless)
+		}
 		if mapping.Kind > VDSO || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
-			ofFile && (mapping.File < 0 || mapping.File >= len(d.MappedFiles)) {
+			ofFile && (mapping.File < 0 || mapping.File >= files) {
 			return fmt.Errorf("mapping %v has a bad kind, protection or file", mapping.Span)
 		}
 		floor = mapping.End

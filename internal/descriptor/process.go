@@ -8,6 +8,7 @@ import (
 
 // Process is a process and its threads.
 type Process struct {
+	Place
 	// Threads begins with the main thread.
 	Threads []Thread
 	Memory  Memory
@@ -47,5 +48,5 @@ func (p *Process) validate() error {
 			return fmt.Errorf("there is no resource limit %d", l.Resource)
 		}
 	}
-	return errors.Join(validatePath(p.Cwd), validateThreads(p.Threads), p.Signals.validate())
+	return errors.Join(validatePath(p.Cwd), validateThreads(p.ID, p.Threads), p.Signals.validate())
 }

@@ -2,6 +2,7 @@ package descriptor
 
 import (
 	"fmt"
+	"path"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -17,7 +18,7 @@ const (
 	Listening
 	// Reset is a TCP connection, which stays with the parent.
 	Reset
-	// Paired is connected to another of the process's Unix sockets.
+	// Paired is connected to another of the seed's Unix sockets.
 	Paired
 	// Widowed is a Unix socket whose peer is closed, or is not forked.
 	Widowed
@@ -35,7 +36,8 @@ type Socket struct {
 	// Local and Remote are sockaddrs.
 	Local, Remote []byte
 	Backlog       int
-	// These are of a Unix socket's file.
+	// These are of a Unix socket's file. A relative name starts at Dir.
+	Dir            string `cbor:",omitempty"`
 	Mode, UID, GID uint32
 
 	// Peer is an index into Sockets, if it is Paired.
@@ -98,6 +100,14 @@ func (s *Socket) Path() string {
 	return unix.ByteSliceToString(s.Local[2:])
 }
 
+// File returns the absolute path of a Unix socket's file, or "" if it has none.
+func (s *Socket) File() string {
+	if s.Dir == "" {
+		return s.Path()
+	}
+	return path.Join(s.Dir, s.Path())
+}
+
 func (d *Descriptor) validateSockets() error {
 	for i, s := range d.Sockets {
 		size := map[int]int{unix.AF_INET: unix.SizeofSockaddrInet4, unix.AF_INET6: unix.SizeofSockaddrInet6}[s.Domain]
@@ -106,7 +116,7 @@ func (d *Descriptor) validateSockets() error {
 			return fmt.Errorf("socket %d is of a kind that is not carried", i)
 		case s.State == Paired && (s.Peer < 0 || s.Peer >= len(d.Sockets) || s.Peer == i || d.Sockets[s.Peer].State != Paired || d.Sockets[s.Peer].Peer != i):
 			return fmt.Errorf("socket %d is not its peer's peer", i)
-		case size != 0 && len(s.Local) != 0 && len(s.Local) != size:
+		case size != 0 && len(s.Local) != 0 && len(s.Local) != size, s.File() != "" && !path.IsAbs(s.File()):
 			return fmt.Errorf("socket %d has a bad address", i)
 		case slices.ContainsFunc(s.Options, func(o SocketOption) bool { return !slices.Contains(SocketOptions, o.OptionName) }):
 			return fmt.Errorf("socket %d has an option that is not carried", i)

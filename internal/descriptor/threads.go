@@ -56,9 +56,9 @@ type Rseq struct {
 
 const maxThreadID = 1 << 22
 
-func validateThreads(threads []Thread) error {
-	if len(threads) == 0 || threads[0].ID != 1 {
-		return errors.New("the first thread is not PID 1")
+func validateThreads(pid int, threads []Thread) error {
+	if len(threads) == 0 || threads[0].ID != pid {
+		return errors.New("its first thread is not its main one")
 	}
 	for _, t := range threads {
 		if t.ID < 1 || t.ID > maxThreadID || len(t.FPU.Legacy) != LegacyFPUSize {

@@ -15,11 +15,19 @@ type Engine interface {
 	// Name is the engine's name in a child's state.
 	Name() string
 
-	// Map makes the stub map the regions, private and backed by memory, and
+	// Map makes each stub map its regions, private and backed by memory, and
 	// serves faults in them, there and in whatever it forks. If a page can't
 	// be had, the fault stays unanswered and fail is called, which must kill
 	// the child.
-	Map(ctx context.Context, s *stub.Process, memory *Memory, regions []Region, fail func(error)) (Child, error)
+	Map(ctx context.Context, processes []Process, memory *Memory, fail func(error)) (Child, error)
+}
+
+// Process is a stub that is to become one of a child's processes.
+type Process struct {
+	Stub *stub.Process
+	// Origin is where its address space begins in the seed.
+	Origin  uint64
+	Regions []Region
 }
 
 // Region is a range of addresses that is paged from a seed.
@@ -34,9 +42,10 @@ type Child interface {
 	// Prefetch maps the seed's working set. The program must not run yet.
 	Prefetch(ctx context.Context) error
 
-	// Layout returns which addresses of the child's init still stand for
-	// pages of the seed, wherever it has not written.
-	Layout() Layout
+	// Layout returns which addresses of a process still stand for pages of the
+	// seed, wherever it has not written. The process is the only one of the
+	// child's that has mapped the page at mark, as anonymous memory.
+	Layout(mark uint64) (Layout, error)
 
 	// Close ends the service. Every process of the child must have ended:
 	// one that had not would read zeros.

@@ -24,7 +24,7 @@ func TestLayoutAgreesWithAnArray(t *testing.T) {
 	const size = 48
 	rng := rand.New(rand.NewPCG(3, 4))
 	for range 300 {
-		layout := NewLayout(span.Set{{Start: 1, End: 20}, {Start: 25, End: 40}})
+		layout := NewLayout(span.Set{{Start: 1, End: 20}, {Start: 25, End: 40}}, 0)
 		var from [size]uint64 // 0 for zeros
 		for _, p := range layout {
 			for a := p.Start; a < p.End; a++ {

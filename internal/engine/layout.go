@@ -7,8 +7,8 @@ import (
 	"github.com/runm-project/runm/internal/span"
 )
 
-// Piece is a range of a child's addresses, and the address in the seed of its
-// first page. The two differ once the child has moved it with mremap.
+// Piece is a range of a child's addresses, and where its first page lies in the
+// seed. The child may have moved it with mremap.
 type Piece struct {
 	span.Span
 	From uint64
@@ -29,11 +29,12 @@ func (p Piece) part(bounds span.Span) Piece {
 // pieces that don't overlap. Any other address holds zeros.
 type Layout []Piece
 
-// NewLayout returns the layout of a child that has just mapped the pages.
-func NewLayout(pages span.Set) Layout {
+// NewLayout returns the layout of a child that has just mapped pages of the
+// address space that begins at origin.
+func NewLayout(pages span.Set, origin uint64) Layout {
 	l := make(Layout, len(pages))
 	for i, s := range pages {
-		l[i] = Piece{s, s.Start}
+		l[i] = Piece{s.Minus(origin), s.Start}
 	}
 	return l
 }

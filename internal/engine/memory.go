@@ -55,7 +55,8 @@ func NewMemory(d *descriptor.Descriptor, layers []Layer) *Memory {
 	return m
 }
 
-// Store returns the store that children map. A page lies there at its address.
+// Store returns the store that children map. A page lies there at its
+// process's origin, plus its address.
 func (m *Memory) Store() *store.Store { return m.layers[0].Store }
 
 // Layer returns one of the seed's layers.

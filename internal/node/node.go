@@ -123,6 +123,7 @@ func (n *node) serve(config Config) error {
 
 	h := make(control.Handlers)
 	control.Prepare.Handle(h, n.prepare)
+	control.Examine.Handle(h, n.examine)
 	control.List.Handle(h, n.list)
 	control.Inspect.Handle(h, n.inspect)
 	control.Renew.Handle(h, n.renew)

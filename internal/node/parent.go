@@ -16,7 +16,7 @@ import (
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
-	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/stub"
 )
 
 // parent is a container that is about to be prepared.
@@ -89,7 +89,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		p.seed, p.Upper = c.seed, c.upper
 		p.Seed = &capture.Ancestor{
 			Layers: c.seed.descriptor.Layers, Overlays: c.seed.descriptor.Overlays,
-			Memory: c.seed.memory, Child: c.memory, Stub: span.Page(c.seed.base),
+			Memory: c.seed.memory, Child: c.memory, Stub: stub.Arena(c.seed.base),
 		}
 	}
 	return p, nil

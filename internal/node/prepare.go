@@ -59,6 +59,24 @@ func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker u
 	return control.PrepareReply{Ref: s.ref.Secret()}, err
 }
 
+// examine is a dry run of a prepare.
+func (n *node) examine(ctx context.Context, _ *control.Session, container control.Container) (control.ExamineReply, error) {
+	parent, err := n.loadParent(container)
+	if err != nil {
+		return control.ExamineReply{}, err
+	}
+	if parent.seed != nil {
+		defer parent.seed.release()
+	}
+	pages, err := store.New()
+	if err != nil {
+		return control.ExamineReply{}, err
+	}
+	defer pages.Close()
+	findings, err := n.capturer.Examine(ctx, &parent.Parent, pages)
+	return control.ExamineReply(findings), err
+}
+
 // nameFor returns the name that a new seed of parent gets, if any.
 func (n *node) nameFor(r control.PrepareRequest, parent *parent) (name, error) {
 	if r.Name == "" {

@@ -11,7 +11,6 @@ import (
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/ref"
-	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/transport"
 )
 
@@ -148,12 +147,7 @@ func (s *seed) admit(ctx context.Context) error {
 
 // complete reports whether this node has all the seed's memory.
 func (s *seed) complete() bool {
-	var all span.Set
-	for _, e := range s.descriptor.Extents {
-		all.Add(e.Span)
-	}
-	all.Add(s.descriptor.Contents()...)
-	return len(s.memory.Store().Missing(all)) == 0
+	return len(s.memory.Store().Missing(s.descriptor.Stored())) == 0
 }
 
 func (s *seed) transport() string {
@@ -169,7 +163,7 @@ func (s *seed) info() control.SeedInfo {
 	drainTime := time.Duration(s.drainTime.Load())
 	info := control.SeedInfo{
 		ID: s.ref.ID.String(), Ref: s.ref.String(), Local: s.origin == nil, Parent: control.Parent(d.Parent),
-		Threads: len(d.Processes[0].Threads), Layers: len(d.Layers),
+		Threads: d.Threads(), Layers: len(d.Layers),
 		DescriptorBytes: len(s.encoded), MemoryBytes: d.MemoryBytes(), StoreBytes: s.memory.Store().Bytes(),
 		FetchedBytes: s.fetched.Load(), WorkingSetBytes: read.Len() + written.Len(),
 		PauseMicros: s.pause.Microseconds(), Drained: drainTime != 0, DrainMicros: drainTime.Microseconds(),

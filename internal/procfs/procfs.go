@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"os"
 	"slices"
 	"strconv"
@@ -68,6 +69,30 @@ func (d Dir) Numbers(name string) ([]int, error) {
 	}
 	slices.Sort(numbers)
 	return numbers, nil
+}
+
+// Children returns the pids of a thread's children.
+func (d Dir) Children() ([]int, error) {
+	b, err := d.Read("children")
+	var pids []int
+	for word := range strings.FieldsSeq(string(b)) {
+		if pid, err := strconv.Atoi(word); err == nil {
+			pids = append(pids, pid)
+		}
+	}
+	return pids, err
+}
+
+// Processes returns the pids that a mount of procfs shows, if d is one.
+func (d Dir) Processes() iter.Seq[int] {
+	return func(yield func(int) bool) {
+		entries, _ := os.ReadDir(string(d))
+		for _, e := range entries {
+			if pid, err := strconv.Atoi(e.Name()); err == nil && !yield(pid) {
+				return
+			}
+		}
+	}
 }
 
 // Record is a file of "key: value" lines, such as status or an fdinfo. Its
@@ -143,6 +168,15 @@ type Stat struct {
 
 // StartTime tells a process from a later one with its pid.
 func (s *Stat) StartTime() uint64 { return s.Field[22] }
+
+// Parent returns the parent's pid, or 0 if that is outside the namespace.
+func (s *Stat) Parent() int { return int(s.Field[4]) }
+
+// Threads counts a zombie's main thread too.
+func (s *Stat) Threads() int { return int(s.Field[20]) }
+
+// ExitSignal is what the parent gets when the process ends.
+func (s *Stat) ExitSignal() int { return int(s.Field[38]) }
 
 // Stat reads the stat file.
 func (d Dir) Stat() (*Stat, error) {

@@ -27,13 +27,13 @@ func (t *table) planEpoll(file int, f descriptor.File) {
 	t.assign(file, fd)
 }
 
-func watchesStdin(d *descriptor.Descriptor, fds []descriptor.FD) bool {
+func watchesStdin(d *descriptor.Descriptor, s *subject) bool {
 	stdin := make(map[int]bool)
-	for _, fd := range fds {
+	for _, fd := range s.FDs {
 		stdin[fd.Number] = d.Files[fd.File].Kind == descriptor.Stdio && d.Files[fd.File].Index == 0
 	}
 	return slices.ContainsFunc(d.Files, func(f descriptor.File) bool {
-		return slices.ContainsFunc(f.Watches, func(w descriptor.Watch) bool { return stdin[w.FD] })
+		return slices.ContainsFunc(f.Watches, func(w descriptor.Watch) bool { return w.Process == s.index && stdin[w.FD] })
 	})
 }
 
@@ -49,18 +49,23 @@ func (t *table) planEndedPipe(fd int) {
 
 // planWatches comes when every descriptor is in place. A file that is ready is
 // reported again, even to an edge-triggered watch.
-func (t *table) planWatches(d *descriptor.Descriptor) {
-	for i, f := range d.Files {
-		if len(t.numbers[i]) == 0 {
+func planWatches(p *stub.Program, d *descriptor.Descriptor, s *subject) {
+	done := make(map[int]bool)
+	for _, set := range s.FDs {
+		if done[set.File] {
 			continue
 		}
-		for _, w := range f.Watches {
+		done[set.File] = true
+		for _, w := range d.Files[set.File].Watches {
+			if w.Process != s.index {
+				continue
+			}
 			event := encode(struct {
 				Events uint32
 				Data   uint64
 			}{w.Events, w.Data})
 			// The child's stdio may be a file, which is never waited for.
-			t.p.Call("watch fd "+strconv.Itoa(w.FD), unix.SYS_EPOLL_CTL, t.numbers[i][0].Number, unix.EPOLL_CTL_ADD, w.FD, event).Tolerate(unix.EPERM)
+			p.Call("watch fd "+strconv.Itoa(w.FD), unix.SYS_EPOLL_CTL, set.Number, unix.EPOLL_CTL_ADD, w.FD, event).Tolerate(unix.EPERM)
 		}
 	}
 }

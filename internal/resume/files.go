@@ -2,6 +2,7 @@ package resume
 
 import (
 	"math"
+	"slices"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -14,32 +15,45 @@ import (
 // table plans a descriptor table.
 type table struct {
 	p *stub.Program
-	// numbers holds the descriptors of each open file.
+	d *descriptor.Descriptor
+	// numbers holds the descriptors of each open file that is to be made.
 	numbers [][]descriptor.FD
 	// spare are two descriptors that the program does not use. They stay open,
 	// so the kernel never hands them out.
 	spare [2]int
 }
 
-// planFiles leaves the stub with the program's descriptors, and its control
-// socket on a number that the program does not use.
-func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, found *findings) {
-	t := &table{p: p, numbers: make([][]descriptor.FD, len(d.Files))}
+// freeNumbers hands out the descriptors that are not used, lowest first.
+type freeNumbers struct {
+	used span.Set
+	last int
+}
+
+func (f *freeNumbers) next() int {
+	for f.last++; f.used.Has(uint64(f.last)); {
+		f.last++
+	}
+	return f.last
+}
+
+// planFiles leaves the stub with its process's descriptors, and its control
+// socket on a number that the process does not use.
+func planFiles(p *stub.Program, d *descriptor.Descriptor, s *subject, found *findings, shared *heirlooms) {
+	t := &table{p: p, d: d, numbers: make([][]descriptor.FD, len(d.Files))}
 	var used span.Set
-	for _, fd := range fds {
+	for _, fd := range s.FDs {
 		t.numbers[fd.File] = append(t.numbers[fd.File], fd)
 		used.Add(number(fd.Number))
 	}
 
 	// First move the stub's own descriptors out of the program's way.
-	next := stub.ControlFD
+	free := &freeNumbers{used: slices.Clone(used), last: stub.ControlFD}
+	free.used.Add(shared.numbers...)
 	park := func(fd any) (int, *stub.Step) {
-		for next++; used.Has(uint64(next)); {
-			next++
-		}
-		return next, p.Call("move a descriptor to "+strconv.Itoa(next)+tooHigh, unix.SYS_DUP3, fd, next, 0)
+		n := free.next()
+		return n, p.Call("move a descriptor to "+strconv.Itoa(n)+tooHigh, unix.SYS_DUP3, fd, n, 0)
 	}
-	p.Call("close stray descriptors", unix.SYS_CLOSE_RANGE, stub.ControlFD+1, uint32(math.MaxUint32), 0)
+	shared.closeStrays(p)
 	control, moved := park(p.Control())
 	moved.Into(p.Control())
 	var stdio [3]int
@@ -51,16 +65,34 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, f
 	}
 	p.Call("close the stub's descriptors", unix.SYS_CLOSE_RANGE, 0, stub.ControlFD, 0)
 
-	if found.nullStdin && watchesStdin(d, fds) {
+	if found.nullStdin && watchesStdin(d, s) {
 		t.planEndedPipe(stdio[0])
 	}
 	for i, f := range d.Files {
-		switch f.Kind {
-		case descriptor.Stdio:
+		if n, inherited := shared.files[i]; inherited {
+			t.assign(i, n)
+			t.numbers[i] = nil
+		} else if f.Kind == descriptor.Stdio && len(t.numbers[i]) > 0 {
 			if f.Flags&unix.O_NONBLOCK != 0 {
 				p.Call("make stdio non-blocking", unix.SYS_IOCTL, stdio[f.Index], fionbio, p.Words(1))
 			}
 			t.assign(i, stdio[f.Index])
+		}
+	}
+	t.planAll(found)
+	planWatches(p, d, s)
+
+	used.Add(number(control))
+	closeAllBut(p, used, 0)
+}
+
+// planAll makes the open files that have numbers, but for stdio and the nameless ones.
+func (t *table) planAll(found *findings) {
+	for i, f := range t.d.Files {
+		if len(t.numbers[i]) == 0 {
+			continue
+		}
+		switch f.Kind {
 		case descriptor.Named:
 			t.planNamed(i, f)
 		case descriptor.Epoll:
@@ -69,15 +101,13 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD, f
 			t.planEventfd(i, f)
 		}
 	}
-	t.planPipes(d)
-	t.planSockets(d, &found.network)
-	t.planWatches(d)
+	t.planPipes()
+	t.planSockets(&found.network)
+}
 
-	used.Add(number(control))
-	for _, unused := range used.Missing(span.Span{End: math.MaxUint32}) {
-		if unused.Start <= uint64(next) {
-			p.Call("close spare descriptors", unix.SYS_CLOSE_RANGE, unused.Start, unused.End-1, 0)
-		}
+func closeAllBut(p *stub.Program, kept span.Set, from uint64) {
+	for _, unused := range kept.Missing(span.Span{Start: from, End: math.MaxUint32}) {
+		p.Call("close spare descriptors", unix.SYS_CLOSE_RANGE, unused.Start, unused.End-1, 0)
 	}
 }
 
@@ -87,11 +117,12 @@ const tooHigh = " (is the bundle's RLIMIT_NOFILE lower than the parent's?)"
 
 func number(fd int) span.Span { return span.Span{Start: uint64(fd), End: uint64(fd) + 1} }
 
-// filesOf returns the open files of each of the count pipes or sockets.
-func filesOf(d *descriptor.Descriptor, kind descriptor.FileKind, count int) [][]int {
+// filesOf returns the open files that are to be made of each of the count pipes,
+// sockets or nameless files.
+func (t *table) filesOf(kind descriptor.FileKind, count int) [][]int {
 	files := make([][]int, count)
-	for i, f := range d.Files {
-		if f.Kind == kind {
+	for i, f := range t.d.Files {
+		if f.Kind == kind && len(t.numbers[i]) > 0 {
 			files[f.Index] = append(files[f.Index], i)
 		}
 	}
@@ -101,7 +132,7 @@ func filesOf(d *descriptor.Descriptor, kind descriptor.FileKind, count int) [][]
 // hold moves a new descriptor to a spare number. The kernel may have given it
 // one that the program needs for another file.
 func (t *table) hold(fresh stub.Var, spare int) int {
-	t.p.Call("move a descriptor", unix.SYS_DUP3, fresh, t.spare[spare], 0)
+	t.p.Call("move a descriptor"+tooHigh, unix.SYS_DUP3, fresh, t.spare[spare], 0)
 	closeFD(t.p, fresh)
 	return t.spare[spare]
 }

@@ -25,10 +25,12 @@ func CheckHost(d *descriptor.Descriptor) error {
 	if len(missing) > 0 {
 		return fmt.Errorf("this node's CPU lacks %s, which the parent's had; prepare the seed on the oldest CPU of the cluster", strings.Join(missing, ", "))
 	}
-	for _, t := range d.Processes[0].Threads {
-		for bit, state := range t.FPU.Components {
-			if host.XSave()[bit].Size != len(state) || len(state) == 0 {
-				return fmt.Errorf("this node's CPU lacks the registers of XSAVE component %d, which thread %d uses", bit, t.ID)
+	for i := range d.Processes {
+		for _, t := range d.Processes[i].Threads {
+			for bit, state := range t.FPU.Components {
+				if host.XSave()[bit].Size != len(state) || len(state) == 0 {
+					return fmt.Errorf("this node's CPU lacks the registers of XSAVE component %d, which thread %d uses", bit, t.ID)
+				}
 			}
 		}
 	}

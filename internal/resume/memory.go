@@ -18,26 +18,27 @@ const (
 	readWrite     = unix.PROT_READ | unix.PROT_WRITE
 )
 
-// sortMappings returns the mappings that the engine pages, and the data that
-// the stub copies. A mapping with no data needs neither.
-func sortMappings(d *descriptor.Descriptor, data span.Set, sameFile []bool) (regions []engine.Region, copied span.Set) {
-	for _, m := range d.Processes[0].Memory.Mappings {
+// sortMappings finds the mappings that the engine pages, and the data that the
+// stub copies. A mapping with no data needs neither.
+func (s *subject) sortMappings(data span.Set, sameFile []bool) {
+	for _, m := range s.Memory.Mappings {
+		own := data.Within(m.Plus(s.origin()))
 		switch {
-		case m.Kind == descriptor.Stack, m.Kind == descriptor.Shared:
-			copied.Add(data.Within(m.Span)...)
-		case m.Kind == descriptor.Private && len(data.Within(m.Span)) > 0,
-			m.Kind == descriptor.CleanFile && !sameFile[m.File]:
-			regions = append(regions, engine.Region{Span: m.Span, Prot: m.Prot, NoReserve: m.NoReserve})
+		case m.Kind == descriptor.Stack:
+			for _, run := range own {
+				s.copied.Add(run.Minus(s.origin()))
+			}
+		case m.Kind == descriptor.Private && len(own) > 0, m.Kind == descriptor.CleanFile && !sameFile[m.File]:
+			s.regions = append(s.regions, engine.Region{Span: m.Span, Prot: m.Prot, NoReserve: m.NoReserve})
 		}
 	}
-	return regions, copied
 }
 
 // planAddressSpace unmaps all but the stub, and maps all but the regions.
-func planAddressSpace(p *stub.Program, base uint64, d *descriptor.Descriptor, regions []engine.Region, sameFile []bool) *stub.Program {
-	memory := &d.Processes[0].Memory
-	p.Call("close stray descriptors", unix.SYS_CLOSE_RANGE, stub.ControlFD+1, uint32(math.MaxUint32), 0)
-	for _, s := range (span.Set{stub.Arena(base)}).Missing(descriptor.AddressSpace) {
+func planAddressSpace(p *stub.Program, d *descriptor.Descriptor, s *subject, sameFile []bool, shared *heirlooms) {
+	memory := &s.Memory
+	shared.closeStrays(p)
+	for _, s := range (span.Set{stub.Arena(s.stub.Base)}).Missing(descriptor.AddressSpace) {
 		p.Call("clear the address space", unix.SYS_MUNMAP, s.Start, s.Len())
 	}
 
@@ -49,7 +50,7 @@ func planAddressSpace(p *stub.Program, base uint64, d *descriptor.Descriptor, re
 	}
 
 	var paged span.Set
-	for _, r := range regions {
+	for _, r := range s.regions {
 		paged.Add(r.Span)
 	}
 	ofFile := make([][]descriptor.Mapping, len(d.MappedFiles))
@@ -62,8 +63,8 @@ func planAddressSpace(p *stub.Program, base uint64, d *descriptor.Descriptor, re
 			mmap(p, "memory", m, m.Prot, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS, -1)
 		case m.Kind == descriptor.Stack:
 			mmap(p, "the stack", m, readWrite, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_GROWSDOWN, -1)
-		case m.Kind == descriptor.Shared:
-			mmap(p, "shared memory", m, readWrite, unix.MAP_SHARED|unix.MAP_ANONYMOUS, -1)
+		case m.Kind == descriptor.OfNameless:
+			mapNameless(p, m, d.Nameless[m.File].Name, shared.nameless[m.File])
 		}
 	}
 
@@ -94,7 +95,6 @@ func planAddressSpace(p *stub.Program, base uint64, d *descriptor.Descriptor, re
 			p.Call("register with membarrier", unix.SYS_MEMBARRIER, command, 0, 0)
 		}
 	}
-	return p
 }
 
 func mmap(p *stub.Program, what string, m descriptor.Mapping, prot, flags int, fd any) {
@@ -117,16 +117,16 @@ func planBounds(p *stub.Program, memory *descriptor.Memory, executable string) {
 }
 
 // planContents copies from the store what can't be paged.
-func planContents(p *stub.Program, mappings []descriptor.Mapping, copied span.Set, store *os.File) {
+func planContents(p *stub.Program, s *subject, store *os.File) {
 	const maxRead = 1 << 30
 	file := p.Pass(store)
-	for _, m := range mappings {
-		if m.Kind != descriptor.Stack && m.Kind != descriptor.Shared {
+	for _, m := range s.Memory.Mappings {
+		if m.Kind != descriptor.Stack {
 			continue
 		}
-		for _, batch := range copied.Within(m.Span).Batches(maxRead) {
+		for _, batch := range s.copied.Within(m.Span).Batches(maxRead) {
 			for _, run := range batch {
-				p.Call("copy the seed's memory", unix.SYS_PREAD64, file, run.Start, run.Len(), run.Start).Want(run.Len())
+				p.Call("copy the seed's memory", unix.SYS_PREAD64, file, run.Start, run.Len(), s.origin()+run.Start).Want(run.Len())
 			}
 		}
 		if m.Prot != readWrite {
@@ -137,8 +137,8 @@ func planContents(p *stub.Program, mappings []descriptor.Mapping, copied span.Se
 }
 
 // planSharedFiles maps the files that the program may write through.
-func planSharedFiles(p *stub.Program, d *descriptor.Descriptor) {
-	for _, m := range d.Processes[0].Memory.Mappings {
+func planSharedFiles(p *stub.Program, d *descriptor.Descriptor, mappings []descriptor.Mapping) {
+	for _, m := range mappings {
 		if m.Kind == descriptor.SharedFile {
 			path := d.MappedFiles[m.File].Path
 			fd := open(p, path, unix.O_RDWR|unix.O_NONBLOCK, 0).Result()

@@ -7,9 +7,13 @@ import (
 	"github.com/runm-project/runm/internal/stub"
 )
 
-func (t *table) planPipes(d *descriptor.Descriptor) {
-	files := filesOf(d, descriptor.PipeEnd, len(d.Pipes))
+func (t *table) planPipes() {
+	d := t.d
+	files := t.filesOf(descriptor.PipeEnd, len(d.Pipes))
 	for i, pipe := range d.Pipes {
+		if len(files[i]) == 0 {
+			continue
+		}
 		fresh := t.p.Words(0, 0)
 		t.p.Call("make a pipe", unix.SYS_PIPE2, fresh, unix.O_NONBLOCK)
 		ends := [2]int{t.hold(stub.Var(fresh), 0), t.hold(stub.Var(fresh+4), 1)}

@@ -1,17 +1,21 @@
 // Package resume turns a stub into a seed's program.
 //
 // A plan is a pure function from the descriptor to the steps of a stub program.
-// Resume writes the parent's files, and then runs four programs: it lays out the address space, has the engine map
-// the seed's memory, restores the process's state, and starts the threads,
-// which give up their rights and wait. The package imports confine,
-// descriptor, digest, engine, host, osthread, procfs, span and stub.
+// Resume writes the parent's files, makes what several processes share, and has
+// the stub fork one for each process. Each then runs four programs: it lays out
+// its address space, has the engine map the seed's memory, restores its state,
+// and starts its threads, which give up their rights and wait. The package
+// imports confine, descriptor, digest, engine, host, lineage, osthread, procfs,
+// span and stub.
 package resume
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/confine"
@@ -49,19 +53,43 @@ type Result struct {
 	TimeNamespace bool
 }
 
+// subject is one of the seed's processes, and the stub that is to become it.
+type subject struct {
+	*descriptor.Process
+	index int
+	stub  *stub.Process
+
+	regions []engine.Region // what the engine pages
+	copied  span.Set        // the addresses of the data that the stub copies
+}
+
+func (s *subject) origin() uint64 { return descriptor.Origin(s.index) }
+
 // Resume makes a child. After an error the stub is of no more use.
 func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
-	d, s := r.Descriptor, r.Stub
+	d := r.Descriptor
 	found, err := survey(ctx, r)
 	if err != nil {
 		return Result{}, err
 	}
-	regions, copied := sortMappings(d, r.Memory.Data(), found.sameFile)
-
-	if _, err := s.Run(ctx, planAddressSpace(s.Program(), s.Base, d, regions, found.sameFile)); err != nil {
+	shared := findHeirlooms(d)
+	if err := makeHeirlooms(ctx, r, found, shared); err != nil {
 		return Result{}, err
 	}
-	memory, err := r.Engine.Map(ctx, s, r.Memory, regions, r.Fail)
+	subjects, err := growTree(ctx, r)
+	if err != nil {
+		return Result{}, err
+	}
+
+	var paged []engine.Process
+	for _, s := range subjects {
+		s.sortMappings(r.Memory.Data(), found.sameFile)
+		paged = append(paged, engine.Process{Stub: s.stub, Origin: s.origin(), Regions: s.regions})
+	}
+	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) { planAddressSpace(p, d, s, found.sameFile, shared) }); err != nil {
+		return Result{}, err
+	}
+	memory, err := r.Engine.Map(ctx, paged, r.Memory, r.Fail)
 	if err != nil {
 		return Result{}, err
 	}
@@ -69,10 +97,10 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	go func() { prefetched <- memory.Prefetch(ctx) }()
 	defer func() {
 		if retErr != nil {
-			s.Kill()
+			r.Stub.Kill()
 		}
 		if err := <-prefetched; retErr == nil && err != nil {
-			s.Kill()
+			r.Stub.Kill()
 			retErr = fmt.Errorf("fetch the working set: %w", err)
 		}
 		if retErr != nil {
@@ -80,38 +108,64 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		}
 	}()
 
-	if err := r.Memory.FillAll(ctx, neededNow(r, regions, copied)); err != nil {
+	if err := r.Memory.FillAll(ctx, neededNow(subjects, r.Eager)); err != nil {
 		return Result{}, fmt.Errorf("fetch the seed's memory: %w", err)
 	}
-	process := &d.Processes[0]
-
-	p := s.Program()
-	planLimits(p, process.Limits, found.limits, r.Policy.NamedLimits)
-	planContents(p, process.Memory.Mappings, copied, r.Memory.Store().File())
-	planClocks(p, found.clockOffsets)
-	planSignalActions(p, &process.Signals)
-	asBundle(p, r.Policy, found.stubCaps, func() {
-		planSharedFiles(p, d)
-		planDirectory(p, process)
-		planFiles(p, d, process.FDs, found)
-	})
-	planAdvice(p, process.Memory.Mappings)
-	if _, err := s.Run(ctx, p); err != nil {
+	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) { planState(p, r, s, found, shared) }); err != nil {
 		return Result{}, err
 	}
-
-	if _, err := s.Run(ctx, planThreads(s.Program(), process, r.Policy)); err != nil {
+	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) { planThreads(p, s.Process, r.Policy) }); err != nil {
 		return Result{}, err
 	}
 	return Result{Memory: memory, TimeNamespace: found.clockOffsets != nil}, nil
 }
 
+// planState restores what a process's threads have in common.
+func planState(p *stub.Program, r Request, s *subject, found *findings, shared *heirlooms) {
+	d := r.Descriptor
+	planContents(p, s, r.Memory.Store().File())
+	asBundle(p, r.Policy, found.stubCaps, func() {
+		planSharedFiles(p, d, s.Memory.Mappings)
+		planFiles(p, d, s, found, shared)
+		planDirectory(p, s.Process)
+	})
+	planLimits(p, s.Limits, found.limits, r.Policy.NamedLimits, shared.needsRoom(found))
+	planSignalActions(p, s.Process)
+	planAdvice(p, s.Memory.Mappings)
+}
+
+// runAll has each stub run a program, and waits for them all.
+func runAll(ctx context.Context, subjects []*subject, plan func(*stub.Program, *subject)) error {
+	run := func(s *subject) error {
+		p := s.stub.Program()
+		plan(p, s)
+		_, err := s.stub.Run(ctx, p)
+		return err
+	}
+	if len(subjects) == 1 {
+		return run(subjects[0])
+	}
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for _, s := range subjects {
+		group.Go(func() error {
+			if err := run(s); err != nil {
+				return fmt.Errorf("process %d (%s): %w", s.ID, s.Threads[0].Name, err)
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
 // neededNow returns the pages that must be on this node before the child runs.
-func neededNow(r Request, regions []engine.Region, copied span.Set) span.Set {
-	needed := append(span.Set(nil), copied...)
-	if r.Eager {
-		for _, region := range regions {
-			needed.Add(region.Span)
+func neededNow(subjects []*subject, eager bool) (needed span.Set) {
+	for _, s := range subjects {
+		needed.Add(s.copied.Plus(s.origin())...)
+		if eager {
+			for _, region := range s.regions {
+				needed.Add(region.Plus(s.origin()))
+			}
 		}
 	}
 	return needed
@@ -125,8 +179,10 @@ func Base(d *descriptor.Descriptor) (uint64, error) {
 	const stride = 1 << 30
 
 	var taken span.Set
-	for _, m := range d.Processes[0].Memory.Mappings {
-		taken.Add(m.Span)
+	for i := range d.Processes {
+		for _, m := range d.Processes[i].Memory.Mappings {
+			taken.Add(m.Span)
+		}
 	}
 	for base := uint64(stub.DefaultBase); base < ceiling; base += stride {
 		if len(taken.Within(stub.Arena(base))) == 0 {

@@ -3,7 +3,6 @@ package resume
 import (
 	"fmt"
 	"net/netip"
-	"path"
 	"slices"
 
 	"github.com/vishvananda/netlink"
@@ -88,15 +87,9 @@ func localAddress(s descriptor.Socket, own []netip.Addr) []byte {
 	return s.Local
 }
 
-func socketFile(s *descriptor.Socket, cwd string) string {
-	if name := s.Path(); name != "" && !path.IsAbs(name) {
-		return path.Join(cwd, name)
-	}
-	return s.Path()
-}
-
-func (t *table) planSockets(d *descriptor.Descriptor, n *network) {
-	files := filesOf(d, descriptor.SocketFile, len(d.Sockets))
+func (t *table) planSockets(n *network) {
+	d := t.d
+	files := t.filesOf(descriptor.SocketFile, len(d.Sockets))
 	finish := func(i, fd int) {
 		s := &d.Sockets[i]
 		for how, shut := range []bool{unix.SHUT_RD: s.ShutRead, unix.SHUT_WR: s.ShutWrite} {
@@ -111,11 +104,14 @@ func (t *table) planSockets(d *descriptor.Descriptor, n *network) {
 	}
 
 	for i := range d.Sockets {
+		if len(files[i]) == 0 {
+			continue
+		}
 		switch s := &d.Sockets[i]; s.State {
 		case descriptor.Reset:
 			finish(i, t.planReset())
 		case descriptor.Open, descriptor.Listening:
-			finish(i, t.planBound(s, n, socketFile(s, d.Processes[0].Cwd)))
+			finish(i, t.planBound(s, n))
 		case descriptor.Paired:
 			if peer := &d.Sockets[s.Peer]; s.Peer > i {
 				ends := t.planPair(s, peer.Options, s.Unread)
@@ -137,8 +133,11 @@ func (t *table) planOptions(options []descriptor.SocketOption, fd int) {
 	}
 }
 
-func (t *table) planBound(s *descriptor.Socket, n *network, file string) int {
-	p := t.p
+func (t *table) planBound(s *descriptor.Socket, n *network) int {
+	p, file := t.p, s.File()
+	if s.Dir != "" {
+		enter(p, s.Dir)
+	}
 	fd := t.hold(p.Call("make a socket", unix.SYS_SOCKET, s.Domain, s.Type, s.Protocol).Result(), 0)
 	t.planOptions(s.Options, fd)
 	if n.stale[file] {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -145,16 +146,26 @@ func checkNamedFiles(root int, d *descriptor.Descriptor) error {
 		return nil
 	}
 
-	process := &d.Processes[0]
-	errs := []error{check(process.Cwd, unix.S_IFDIR, "had as its working directory")}
-	for _, fd := range process.FDs {
-		if f := d.Files[fd.File]; f.Kind == descriptor.Named {
-			errs = append(errs, check(f.Path, f.Type, fmt.Sprintf("had open on fd %d", fd.Number)))
+	checked := make(map[string]bool)
+	var errs []error
+	once := func(path string, want uint32, use string) {
+		// What /proc has depends on processes that don't exist yet.
+		if !checked[path] && !strings.HasPrefix(path, "/proc/") {
+			checked[path], errs = true, append(errs, check(path, want, use))
 		}
 	}
-	for _, m := range process.Memory.Mappings {
-		if m.Kind == descriptor.SharedFile {
-			errs = append(errs, check(d.MappedFiles[m.File].Path, unix.S_IFREG, "had mapped for writing"))
+	for i := range d.Processes {
+		process := &d.Processes[i]
+		once(process.Cwd, unix.S_IFDIR, "had as its working directory")
+		for _, fd := range process.FDs {
+			if f := d.Files[fd.File]; f.Kind == descriptor.Named {
+				once(f.Path, f.Type, fmt.Sprintf("had open on fd %d", fd.Number))
+			}
+		}
+		for _, m := range process.Memory.Mappings {
+			if m.Kind == descriptor.SharedFile {
+				once(d.MappedFiles[m.File].Path, unix.S_IFREG, "had mapped for writing")
+			}
 		}
 	}
 	return errors.Join(errs...)

@@ -19,13 +19,14 @@ const (
 
 // planThreads is the stub's last program. Every thread is made while the stub
 // can still choose ids, and is confined before any of them runs the program.
-func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy) *stub.Program {
+func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy) {
 	n := len(process.Threads)
 	changed, sealed, dropped, started := p.Barrier(n), p.Barrier(n), p.Barrier(n), p.Barrier(n)
 	run := func(t *descriptor.Thread) {
-		main := t.ID == 1
+		main := t.ID == process.ID
 		creds := credsFor(t.Creds, policy.Creds)
 		planThread(p, t)
+		planPendingFor(p, process.ID, t)
 		policy.Become(p, creds)
 		changed()
 		if main {
@@ -53,7 +54,6 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 		p.Thread("start thread "+strconv.Itoa(t.ID)+" (is the bundle's pids limit too low?)", args, size, func() { run(t) })
 	}
 	run(&process.Threads[0])
-	return p
 }
 
 // planThread restores what the kernel knows of a thread, but for its registers.
@@ -70,5 +70,4 @@ func planThread(p *stub.Program, t *descriptor.Thread) {
 	if t.Rseq.Addr != 0 {
 		p.Call("register with rseq", unix.SYS_RSEQ, t.Rseq.Addr, t.Rseq.Len, 0, t.Rseq.Signature)
 	}
-	planPendingFor(p, t)
 }

@@ -209,7 +209,7 @@ func planCreate(p *stub.Program, w *descriptor.Written, dir stub.Var, base strin
 func staleSockets(r Request, root int) (map[string]bool, error) {
 	stale := make(map[string]bool)
 	for _, s := range r.Descriptor.Sockets {
-		name := socketFile(&s, r.Descriptor.Processes[0].Cwd)
+		name := s.File()
 		if name == "" {
 			continue
 		}

@@ -46,6 +46,12 @@ func (s Span) Clip(bounds Span) Span {
 // At returns a span as long as s that begins at start.
 func (s Span) At(start uint64) Span { return Span{start, start + s.Len()} }
 
+// Plus returns s moved up by n.
+func (s Span) Plus(n uint64) Span { return s.At(s.Start + n) }
+
+// Minus returns s moved down by n.
+func (s Span) Minus(n uint64) Span { return s.At(s.Start - n) }
+
 func (s Span) String() string { return fmt.Sprintf("%#x-%#x", s.Start, s.End) }
 
 // Set is a set of addresses: sorted spans that neither overlap nor touch. The
@@ -133,6 +139,15 @@ func (set Set) Len() uint64 {
 		n += s.Len()
 	}
 	return n
+}
+
+// Plus returns the set moved up by n.
+func (set Set) Plus(n uint64) Set {
+	moved := make(Set, len(set))
+	for i, s := range set {
+		moved[i] = s.Plus(n)
+	}
+	return moved
 }
 
 // Batches cuts the set, in order, into sets of at most limit bytes.

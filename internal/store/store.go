@@ -20,9 +20,9 @@ const Name = "/memfd:" + memfdName + " (deleted)"
 const (
 	memfdName = "runm-store"
 
-	// A page lies at its address. The file is twice as long as an address
-	// space, so that a mapping which mremap has grown still lies inside it.
-	fileSize = 1 << 48
+	// A page lies at its number in the seed. Each process has twice the room of
+	// an address space, so that a mapping which mremap has grown still fits.
+	fileSize = 1 << 62
 
 	// BatchSize is the most that a Source is asked for at once.
 	BatchSize = 1 << 20

@@ -1,6 +1,6 @@
 // Package stub is the tiny freestanding program that becomes a child, and the
 // means to drive it. The stub decides nothing: it makes the system calls of
-// each Program that it is sent. The package imports only span.
+// each Program that it is sent. The package imports only procfs and span.
 package stub
 
 /*

@@ -27,6 +27,8 @@ type Process struct {
 	Pidfd   *os.File
 
 	paused *Program
+	// followers are released and closed with it.
+	followers []*Process
 }
 
 // Socketpair returns the two ends of a control socket. Both block: a reply
@@ -92,8 +94,14 @@ func (s *Process) result(ctx context.Context, message, rights []byte) (uint64, e
 }
 
 // Release lets a paused program go on, and waits until it closes the control
-// socket.
+// socket. Its followers go first.
 func (s *Process) Release(ctx context.Context) error {
+	for _, f := range s.followers {
+		// One that runs already may have killed it.
+		if err := f.Release(ctx); err != nil && !errors.Is(err, ErrDied) {
+			return err
+		}
+	}
 	_, err := s.exchange(ctx, []byte{0}, nil)
 	if errors.Is(err, io.EOF) {
 		return nil
@@ -162,6 +170,9 @@ func (s *Process) Kill() {
 
 // Close lets go of the stub. One that nobody drives any more exits.
 func (s *Process) Close() {
+	for _, f := range s.followers {
+		f.Close()
+	}
 	s.Control.Close()
 	s.Pidfd.Close()
 }

@@ -165,6 +165,9 @@ func (p *Program) Pause() {
 // for the last program that a stub runs.
 func (p *Program) Trim() { p.trim = p.Call("shrink the stub", unix.SYS_MUNMAP) }
 
+// Empty reports whether the program has no step.
+func (p *Program) Empty() bool { return len(p.steps) == 0 }
+
 // String lists the steps, one to a line.
 func (p *Program) String() string {
 	var b strings.Builder

@@ -116,11 +116,9 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 		"a socket of family 16":    `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)`,
 		"inotify on fd 3":          `libc.inotify_init()`,
 		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
+		"Linux AIO context":        `libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,
 		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
-		"deleted file /tmp/f":      `(open("/tmp/f", "w"), os.unlink("/tmp/f"))`,
-		"(sleep); only one proc":   `subprocess.Popen(["sleep", "1000"])`,
 		"POSIX timer":              `libc.timer_create(1, None, ctypes.byref(ctypes.c_void_p()))`,
-		"shared memory (/memfd:m":  `(fd := os.memfd_create("m"), os.ftruncate(fd, 4096), libc.mmap(None, 4096, 3, mmap.MAP_SHARED, fd, 0), os.close(fd))`,
 		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
 		"seccomp filter of its":    `libc.prctl(22, 2, (ctypes.c_uint64 * 2)(1, ctypes.addressof(allow := ctypes.c_uint64(0x7fff0000 << 32 | 6))))`,
 	} {
@@ -136,6 +134,48 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 			parent.Answers("6 * 7", "42")
 		})
 	}
+	node.AwaitNoSeeds()
+}
+
+func TestDryRunListsAllAndKeepsNothing(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py"))
+	dryRun := func() result {
+		defer snapshot(t, node)()
+		return node.Runm("checkpoint", "--remote-prepare", "--dry-run", "--leave-running=false", parent.ID)
+	}
+	if report := dryRun().OK(); report != "" {
+		t.Errorf("a plain program has %q", report)
+	}
+
+	parent.Evaluates(`server := socket.create_server(("127.0.0.1", 0)), client := socket.create_connection(server.getsockname())`)
+	visitor := node.Start("exec", parent.ID, "sh", "-c", "echo here; read line")
+	visitor.Expect("here")
+	resets := []string{
+		"reset: process 1 (python3) has on fd 3 a listening socket", "has on fd 4 a TCP connection", "(sh) was started by exec",
+	}
+	expect := func(report string, phrases ...string) {
+		t.Helper()
+		for _, phrase := range phrases {
+			if !strings.Contains(report, phrase) {
+				t.Errorf("want %q in:\n%s", phrase, report)
+			}
+		}
+	}
+	expect(dryRun().OK(), resets...)
+
+	parent.Evaluates(
+		`[os.open("/proc/self/ns/uts", os.O_RDONLY) for _ in range(7)], libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,
+		`os.mkdir("/tmp/d"), subprocess.Popen(["sleep", "1000"], cwd="/tmp/d"), os.rmdir("/tmp/d")`,
+	)
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("more, which --dry-run lists")
+	r := dryRun()
+	r.Fails("refused")
+	expect(r.Stdout, append(resets, "on fd 5;", "on fd 11;", "Linux AIO", "(sleep) has a working directory that was deleted")...)
+
+	node.Runm("checkpoint", "--dry-run", parent.ID).Fails("needs --remote-prepare")
+	parent.Answers("6 * 7", "42")
+	visitor.CloseStdin()
 	node.AwaitNoSeeds()
 }
 

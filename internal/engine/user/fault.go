@@ -1,7 +1,6 @@
 package user
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -159,48 +158,6 @@ func (s *space) fill(r stretch, private bool) error {
 		}
 		if err := s.fd.copy(part, data); err != nil {
 			return err
-		}
-	}
-	return nil
-}
-
-// Prefetch implements engine.Child. Only the stub has run, so the layout and
-// the mappings are still the seed's.
-func (c *child) Prefetch(ctx context.Context) error {
-	read, written := c.memory.WorkingSet.Pages()
-	var all span.Set
-	for _, region := range c.regions {
-		all.Add(read.Within(region.Span)...)
-		all.Add(written.Within(region.Span)...)
-	}
-	if err := c.memory.FillAll(ctx, all); err != nil {
-		return err
-	}
-	if c.init.recorder != nil { // It learns only from faults.
-		return nil
-	}
-	for _, region := range c.regions {
-		if err := c.premap(written.Within(region.Span), true); err != nil {
-			return err
-		}
-		if err := c.premap(read.Within(region.Span), false); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (c *child) premap(pages span.Set, private bool) error {
-	var stretches []stretch
-	for _, piece := range engine.NewLayout(c.memory.Data().Within(pages...)) {
-		stretches = append(stretches, stretch{Piece: piece})
-	}
-	for _, piece := range engine.NewLayout(c.memory.Data().Missing(pages...)) {
-		stretches = append(stretches, stretch{Piece: piece, zeros: true})
-	}
-	for _, r := range stretches {
-		if err := c.init.fill(r, private); err != nil {
-			return fmt.Errorf("map the working set at %v: %w", r.Span, err)
 		}
 	}
 	return nil

@@ -3,6 +3,7 @@ package user
 import (
 	"time"
 
+	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/span"
@@ -14,9 +15,10 @@ import (
 // process's page tables are gone by the time that its end is known. So they
 // are sampled while it runs. A write that is missed only costs time.
 type recorder struct {
-	set   *engine.WorkingSet
-	full  bool
-	fresh chan struct{} // tells the sampler of a fault
+	set    *engine.WorkingSet
+	origin uint64
+	full   bool
+	fresh  chan struct{} // tells the sampler of a fault
 }
 
 const (
@@ -27,9 +29,9 @@ const (
 	sampleGap = 256 << 10
 )
 
-func (c *child) record(pid int) *recorder {
-	r := &recorder{set: &c.memory.WorkingSet, fresh: make(chan struct{}, 1)}
-	pagemap, err := procfs.Process(pid).Pagemap()
+func (c *child) record(process engine.Process) *recorder {
+	r := &recorder{set: &c.memory.WorkingSet, origin: process.Origin, fresh: make(chan struct{}, 1)}
+	pagemap, err := procfs.Process(process.Stub.Pid).Pagemap()
 	if err != nil { // The stub has died, as its driver is about to learn.
 		return r
 	}
@@ -44,7 +46,7 @@ func (r *recorder) fault(window span.Span) {
 	if r.full || window.Len() > engine.NearWindow {
 		return
 	}
-	r.full = !r.set.Touch(window)
+	r.full = !r.set.Touch(window.Plus(r.origin))
 	select {
 	case r.fresh <- struct{}{}:
 	default:
@@ -77,7 +79,8 @@ func (r *recorder) sampleUntil(done <-chan struct{}, pagemap *procfs.Pagemap) {
 func (r *recorder) sample(pagemap *procfs.Pagemap) error {
 	read, _ := r.set.Pages()
 	var clusters span.Set
-	for _, run := range read {
+	for _, run := range read.Within(descriptor.AddressSpace.Plus(r.origin)) {
+		run = run.Minus(r.origin)
 		if last := len(clusters) - 1; last >= 0 && run.Start-clusters[last].End < sampleGap {
 			run.Start = clusters[last].End
 		}
@@ -88,7 +91,7 @@ func (r *recorder) sample(pagemap *procfs.Pagemap) error {
 		if err != nil {
 			return err
 		}
-		r.set.Write(written)
+		r.set.Write(written.Plus(r.origin))
 	}
 	return nil
 }

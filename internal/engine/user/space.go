@@ -22,7 +22,8 @@ type space struct {
 	file     *os.File // owns fd
 	fd       uffd
 	windows  engine.Windows
-	recorder *recorder // nil unless this space records the working set
+	first    *engine.Process // nil if the child has forked it
+	recorder *recorder       // nil unless this space records the working set
 
 	// owed holds ranges whose unmapping the layout has seen, and whose
 	// UFFD_EVENT_UNMAP is still to come.
@@ -35,6 +36,12 @@ type space struct {
 
 func (c *child) newSpace(fd int, layout engine.Layout) *space {
 	return &space{child: c, file: os.NewFile(uintptr(fd), "userfaultfd"), fd: uffd(fd), layout: layout}
+}
+
+func (s *space) currentLayout() engine.Layout {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.layout)
 }
 
 // run serves the space until its file is closed, or a page can't be had.

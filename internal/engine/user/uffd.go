@@ -75,8 +75,8 @@ func (u uffd) handshake() error {
 	return nil
 }
 
-func (u uffd) register(s span.Span) error {
-	if err := u.ioctl(iocRegister, []uint64{s.Start, s.Len(), modeMissing | modeMinor, 0}); err != nil {
+func (u uffd) register(s span.Span, mode uint64) error {
+	if err := u.ioctl(iocRegister, []uint64{s.Start, s.Len(), mode, 0}); err != nil {
 		return fmt.Errorf("register %v with userfaultfd: %w", s, err)
 	}
 	return nil

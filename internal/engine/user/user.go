@@ -12,7 +12,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -53,50 +55,66 @@ func Check() error {
 func (*Engine) Name() string { return "user" }
 
 // Map implements engine.Engine.
-func (e *Engine) Map(ctx context.Context, s *stub.Process, memory *engine.Memory, regions []engine.Region, fail func(error)) (engine.Child, error) {
-	theirs, err := s.Run(ctx, e.plan(s.Program(), memory, regions))
-	if err != nil {
-		return nil, err
-	}
-	fd, err := s.Dup(int(theirs))
-	if err != nil {
-		return nil, err
-	}
-
-	var mapped span.Set
-	var layout engine.Layout
-	for _, r := range regions {
-		mapped.Add(r.Span)
-		layout = append(layout, engine.NewLayout(memory.Data().Within(r.Span))...)
-	}
-	err = uffd(fd).handshake()
-	for _, run := range mapped {
-		err = errors.Join(err, uffd(fd).register(run))
-	}
-	if err != nil {
-		unix.Close(fd)
-		return nil, err
-	}
-
-	c := &child{memory: memory, regions: regions, fail: fail, spaces: make(map[*space]struct{})}
+func (e *Engine) Map(ctx context.Context, processes []engine.Process, memory *engine.Memory, fail func(error)) (engine.Child, error) {
+	c := &child{memory: memory, fail: fail, spaces: make(map[*space]struct{})}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.init = c.newSpace(fd, layout)
-	if memory.WorkingSet.Enlist() {
-		c.init.recorder = c.record(s.Pid)
+	records := memory.WorkingSet.Enlist()
+	for _, process := range processes {
+		fd, err := e.mapRegions(ctx, process, memory)
+		if err != nil {
+			c.Close()
+			return nil, err
+		}
+		var layout engine.Layout
+		for _, r := range process.Regions {
+			layout = append(layout, engine.NewLayout(memory.Data().Within(r.Plus(process.Origin)), process.Origin)...)
+		}
+		s := c.newSpace(fd, layout)
+		if s.first = &process; records {
+			s.recorder = c.record(process)
+		}
+		c.first = append(c.first, s)
+		c.serve(s)
 	}
-	c.serve(c.init)
 	return c, nil
 }
 
+// mapRegions returns the userfaultfd that a process's regions are registered with.
+func (e *Engine) mapRegions(ctx context.Context, process engine.Process, memory *engine.Memory) (int, error) {
+	s := process.Stub
+	theirs, err := s.Run(ctx, e.plan(s.Program(), memory, process))
+	if err != nil {
+		return -1, err
+	}
+	fd, err := s.Dup(int(theirs))
+	if err != nil {
+		return -1, err
+	}
+
+	var mapped span.Set
+	for _, r := range process.Regions {
+		mapped.Add(r.Span)
+	}
+	err = uffd(fd).handshake()
+	for _, run := range mapped {
+		err = errors.Join(err, uffd(fd).register(run, modeMissing|modeMinor))
+	}
+	if err != nil {
+		unix.Close(fd)
+		return -1, err
+	}
+	return fd, nil
+}
+
 // plan maps the regions. Its last result is a new userfaultfd.
-func (e *Engine) plan(p *stub.Program, memory *engine.Memory, regions []engine.Region) *stub.Program {
+func (e *Engine) plan(p *stub.Program, memory *engine.Memory, process engine.Process) *stub.Program {
 	file := p.Pass(memory.Store().File())
-	for _, r := range regions {
+	for _, r := range process.Regions {
 		flags := unix.MAP_PRIVATE | unix.MAP_FIXED_NOREPLACE
 		if r.NoReserve {
 			flags |= unix.MAP_NORESERVE
 		}
-		p.Call("map the seed's memory", unix.SYS_MMAP, r.Start, r.Len(), r.Prot, flags, file, r.Start)
+		p.Call("map the seed's memory", unix.SYS_MMAP, r.Start, r.Len(), r.Prot, flags, file, process.Origin+r.Start)
 	}
 	if e.device != nil {
 		p.Call("make a userfaultfd", unix.SYS_IOCTL, p.Pass(e.device), iocNew, uffdFlags)
@@ -106,13 +124,12 @@ func (e *Engine) plan(p *stub.Program, memory *engine.Memory, regions []engine.R
 	return p
 }
 
-// child is the address spaces of one child: its init's, and all that were
-// forked from that.
+// child is the address spaces of one child: those that it began with, and all
+// that were forked from them.
 type child struct {
-	memory  *engine.Memory
-	regions []engine.Region
-	fail    func(error)
-	init    *space
+	memory *engine.Memory
+	fail   func(error)
+	first  []*space
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -147,7 +164,7 @@ func (c *child) sweep() {
 		return
 	}
 	for s := range c.spaces {
-		if s != c.init && !s.fd.alive() {
+		if s.first == nil && !s.fd.alive() {
 			delete(c.spaces, s)
 			// Close waits for the space's worker, which may want this lock.
 			c.workers.Go(func() { s.file.Close() })
@@ -156,11 +173,29 @@ func (c *child) sweep() {
 	c.sweepAt = 2*len(c.spaces) + 4
 }
 
-// Layout implements engine.Child.
-func (c *child) Layout() engine.Layout {
-	c.init.mu.Lock()
-	defer c.init.mu.Unlock()
-	return append(engine.Layout(nil), c.init.layout...)
+// Layout implements engine.Child. The event for a fork names no process, but
+// only the right userfaultfd can register the mark.
+func (c *child) Layout(mark uint64) (engine.Layout, error) {
+	// A worker that has read of a fork holds its lock until that is served.
+	c.mu.Lock()
+	known := slices.Collect(maps.Keys(c.spaces))
+	c.mu.Unlock()
+	for _, s := range known {
+		s.currentLayout()
+	}
+
+	c.mu.Lock()
+	var found []*space
+	for s := range c.spaces {
+		if s.fd.register(span.Page(mark), modeMissing) == nil {
+			found = append(found, s)
+		}
+	}
+	c.mu.Unlock()
+	if len(found) != 1 {
+		return nil, fmt.Errorf("%d of the child's address spaces have the page at %#x", len(found), mark)
+	}
+	return found[0].currentLayout(), nil
 }
 
 // Close implements engine.Child.
