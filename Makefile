@@ -7,6 +7,7 @@
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
+# make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
 # make lint        gofmt, go vet, golangci-lint, shellcheck
@@ -25,6 +26,9 @@ GUEST_SLOWDOWN ?= 5
 # the version of cgroups.
 guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked
 
+# What every memory engine must pass. test-host runs these too.
+program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched
+
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs
 cache := $(CURDIR)/.cache
@@ -41,7 +45,7 @@ programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install uninstall packages demo test test-host test-guest test-engines conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo test test-host test-guest test-engines test-programs conformance bench lint clean distclean
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -85,10 +89,15 @@ test: test-host test-engines test-guest
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
 test-host: all $(nfpm)
-	@scripts/install-packages build python peers
+	@scripts/install-packages build python programs peers
 	scripts/fetch-peers "$(cache)/peers"
 	@scripts/install-packages install
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./...
+
+test-programs: all
+	@scripts/install-packages build python programs
+	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
+		-count=1 -timeout 20m -run '$(or $(RUN),$(program_tests))' $(TESTFLAGS) ./tests/integration
 
 test-guest: all $(kernel)/vmlinuz $(guest_programs)
 	@scripts/install-packages build python guest

@@ -166,3 +166,13 @@ func awayFromNetwork(f func() error) error {
 	}()
 	return f()
 }
+
+// InNetworkOf is Node.InNetwork for the network namespace of a process.
+func InNetworkOf(pid int, f func() error) error {
+	netns, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", pid))
+	if err != nil {
+		return err
+	}
+	defer netns.Close()
+	return (&Node{Name: fmt.Sprint("process ", pid), netns: netns}).InNetwork(f)
+}

@@ -3,6 +3,7 @@ package integration
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -12,6 +13,9 @@ import (
 
 	"github.com/runm-project/runm/internal/testbed"
 )
+
+// engine is the memory engine under test. Empty leaves the choice to the daemons.
+var engine = os.Getenv("RUNM_TEST_ENGINE")
 
 // A node is one machine. Its own methods fail the test rather than return an
 // error, and all that it ran goes when the test ends.
@@ -59,6 +63,9 @@ func (n *node) StartDaemon(flags ...string) {
 	n.t.Helper()
 	key, err := cluster.Key()
 	must(n.t, err)
+	if engine != "" {
+		flags = append([]string{"--engine", engine}, flags...)
+	}
 	must(n.t, n.Node.StartDaemon(key, flags...))
 }
 

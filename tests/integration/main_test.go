@@ -5,7 +5,9 @@
 // The environment may hold:
 //
 //	RUNM_BIN            a directory with runm and mitosisd, instead of building them
+//	RUNM_TEST_ENGINE    the daemons' --engine
 //	RUNM_TEST_PROGRAMS  a directory with testdata/*.c and examples/map compiled, instead of compiling them
+//	RUNM_TEST_SEEDS     the property test's random seeds: N, or FIRST-LAST
 //	RUNM_TEST_SLOWDOWN  a factor for every deadline
 package integration
 
