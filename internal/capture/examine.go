@@ -79,6 +79,8 @@ func resetOfFile(d *descriptor.Descriptor, f *descriptor.File) string {
 		return "a Unix socket whose peer is not forked, and which a child finds closed"
 	case s.State == descriptor.Listening:
 		return "a listening socket, which a child binds again with an empty queue"
+	case s.Domain == unix.AF_NETLINK:
+		return "a netlink socket, which a child makes again in its own network with an empty queue"
 	case s.Domain != unix.AF_UNIX && s.Type == unix.SOCK_DGRAM:
 		return "a UDP socket, which a child makes again with an empty queue"
 	}

@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
@@ -42,27 +41,21 @@ type fileTable struct {
 	// holders has an entry for each of the descriptor's Files.
 	holders [][]holder
 	// seen holds the open files of each inode, in the order of kcmp.
-	seen  map[inode][]int
-	stdio stdio
-	pipes map[inode]int
-	// unpaired finds a connected Unix socket by its inode and its peer's.
-	unpaired map[[2]uint64]int
+	seen    map[inode][]int
+	stdio   stdio
+	pipes   map[inode]int
+	sockets socketTable
 
-	// These are read when they are first needed.
+	// mounts is read when it is first needed.
 	mounts map[uint64]bool
-	diag   *nl.NetlinkSocket
 }
 
 func (j *job) describeFiles() error {
 	t := &fileTable{
 		job: j, parent: j.parent, out: j.frozen.Descriptor,
-		seen: make(map[inode][]int), pipes: make(map[inode]int), unpaired: make(map[[2]uint64]int),
+		seen: make(map[inode][]int), pipes: make(map[inode]int), sockets: newSocketTable(),
 	}
-	defer func() {
-		if t.diag != nil {
-			t.diag.Close()
-		}
-	}()
+	defer t.sockets.close()
 	for _, t.process = range j.tree.processes {
 		numbers, err := t.dir.Numbers("fd")
 		if err != nil {
@@ -78,7 +71,7 @@ func (j *job) describeFiles() error {
 			}
 		}
 	}
-	return t.linkWatches()
+	return errors.Join(t.linkWatches(), t.linkUnixSockets())
 }
 
 func (t *fileTable) read(fd int) (*openFile, error) {

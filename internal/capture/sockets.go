@@ -4,15 +4,34 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"path"
 	"slices"
-	"strconv"
 	"unsafe"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
 )
+
+// socketTable is what a fileTable knows of sockets.
+type socketTable struct {
+	unix []*unixSocket
+
+	// These are read when they are first needed.
+	defaults map[[3]int][]descriptor.SocketOption // by family, type and protocol
+	groups   []netGroup
+	diag     *nl.NetlinkSocket
+}
+
+func newSocketTable() socketTable {
+	return socketTable{defaults: make(map[[3]int][]descriptor.SocketOption)}
+}
+
+func (t *socketTable) close() {
+	if t.diag != nil {
+		t.diag.Close()
+	}
+}
 
 // socket is a copy of one of the parent's socket descriptors. Its first error
 // stays, and makes the answers that follow meaningless.
@@ -28,14 +47,16 @@ func (s *socket) number(level, name int) int {
 }
 
 // option returns nil for one that the socket does not have.
-func (s *socket) option(o descriptor.OptionName) []byte {
-	value := make([]byte, 32)
+func (s *socket) option(o descriptor.OptionName) []byte { return s.ask(o, make([]byte, 32)) }
+
+// ask is option for one that takes a question in its value.
+func (s *socket) ask(o descriptor.OptionName, value []byte) []byte {
 	size := uint32(len(value))
 	if _, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), uintptr(o.Level), uintptr(o.Name),
 		uintptr(unsafe.Pointer(&value[0])), uintptr(unsafe.Pointer(&size)), 0); errno != 0 {
 		return nil
 	}
-	return value[:size]
+	return value[:min(int(size), len(value))]
 }
 
 // address makes getsockname or getpeername, and returns nil if there is none.
@@ -45,10 +66,22 @@ func (s *socket) address(nr uintptr) []byte {
 	if _, _, errno := unix.Syscall(nr, uintptr(s.fd), uintptr(unsafe.Pointer(&addr[0])), uintptr(unsafe.Pointer(&size))); errno != 0 {
 		return nil
 	}
-	if addr = addr[:min(int(size), unix.SizeofSockaddrUnix)]; !slices.ContainsFunc(addr[2:], func(b byte) bool { return b != 0 }) {
+	return nameIn(addr, size)
+}
+
+// nameIn returns a sockaddr of the given size, or nil if it is that of no name.
+func nameIn(addr []byte, size uint32) []byte {
+	if addr = addr[:min(size, unix.SizeofSockaddrUnix)]; size <= 2 || !slices.ContainsFunc(addr[2:], func(b byte) bool { return b != 0 }) {
 		return nil
 	}
 	return addr
+}
+
+// isFiltered reports whether it has a BPF filter. Reading an eBPF one fails.
+func (s *socket) isFiltered() bool {
+	var size uint32
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_GET_FILTER, 0, uintptr(unsafe.Pointer(&size)), 0)
+	return errno == unix.EACCES || size > 0
 }
 
 func (s *socket) polls(event int16) bool {
@@ -78,16 +111,23 @@ func (t *fileTable) describeSocket(f *openFile) (descriptor.File, error) {
 	switch {
 	case !out.Supported():
 		obstacle = fmt.Sprintf("a socket of family %d, type %d and protocol %d", out.Domain, out.Type, out.Protocol)
+	case s.isFiltered():
+		obstacle = "a socket with a BPF filter"
 	case out.Domain == unix.AF_UNIX:
 		obstacle = t.describeUnix(f, s, &out)
+	case out.Domain == unix.AF_NETLINK:
+		obstacle = describeNetlink(s, &out)
+	case out.Type == unix.SOCK_DGRAM:
+		out.Local, out.Remote = s.address(unix.SYS_GETSOCKNAME), s.address(unix.SYS_GETPEERNAME)
+		obstacle = t.describeGroups(s, &out)
 	default:
-		describeInternet(s, &out)
+		describeTCP(s, &out)
 	}
 	if obstacle != "" {
 		return descriptor.File{}, t.refuseFile(f, obstacle)
 	}
 	if out.State != descriptor.Reset {
-		out.Options = changedOptions(s, &out)
+		out.Options = t.sockets.changedOptions(s, &out)
 	}
 	if s.err != nil {
 		return descriptor.File{}, fmt.Errorf("read the socket on fd %d: %w", f.fd, s.err)
@@ -96,19 +136,34 @@ func (t *fileTable) describeSocket(f *openFile) (descriptor.File, error) {
 	return descriptor.File{Kind: descriptor.SocketFile, Index: len(t.out.Sockets) - 1, Flags: f.flags}, nil
 }
 
-func changedOptions(s *socket, kind *descriptor.Socket) []descriptor.SocketOption {
+// defaultOptions returns the options that a new socket of a kind has.
+func (t *socketTable) defaultOptions(kind *descriptor.Socket) ([]descriptor.SocketOption, error) {
+	key := [3]int{kind.Domain, kind.Type, kind.Protocol}
+	if known, ok := t.defaults[key]; ok {
+		return known, nil
+	}
 	fd, err := unix.Socket(kind.Domain, kind.Type|unix.SOCK_CLOEXEC, kind.Protocol)
 	if err != nil {
-		s.err = errors.Join(s.err, err)
-		return nil
+		return nil, err
 	}
 	defer unix.Close(fd)
-	fresh := &socket{fd: fd}
-
-	var changed []descriptor.SocketOption
 	for _, name := range descriptor.SocketOptions {
-		value := s.option(name)
-		if len(value) == 0 || bytes.Equal(value, fresh.option(name)) {
+		if value := (&socket{fd: fd}).option(name); len(value) > 0 {
+			t.defaults[key] = append(t.defaults[key], descriptor.SocketOption{OptionName: name, Value: value})
+		}
+	}
+	return t.defaults[key], nil
+}
+
+func (t *socketTable) changedOptions(s *socket, kind *descriptor.Socket) []descriptor.SocketOption {
+	defaults, err := t.defaultOptions(kind)
+	s.err = errors.Join(s.err, err)
+	var changed []descriptor.SocketOption
+	for _, fresh := range defaults {
+		name, value := fresh.OptionName, s.option(fresh.OptionName)
+		// A child changes this one to refill the peer, and must know what it was.
+		always := kind.State == descriptor.Widowed && name == descriptor.OptionName{Level: unix.SOL_SOCKET, Name: unix.SO_SNDBUF}
+		if len(value) == 0 || bytes.Equal(value, fresh.Value) && !always {
 			continue
 		}
 		// The kernel doubles the size that it is given.
@@ -120,12 +175,8 @@ func changedOptions(s *socket, kind *descriptor.Socket) []descriptor.SocketOptio
 	return changed
 }
 
-func describeInternet(s *socket, out *descriptor.Socket) {
+func describeTCP(s *socket, out *descriptor.Socket) {
 	const closed, listening = 7, 10 // TCP's states
-	if out.Type == unix.SOCK_DGRAM {
-		out.Local, out.Remote = s.address(unix.SYS_GETSOCKNAME), s.address(unix.SYS_GETPEERNAME)
-		return
-	}
 	info, err := unix.GetsockoptTCPInfo(s.fd, unix.SOL_TCP, unix.TCP_INFO)
 	switch {
 	case err != nil:
@@ -137,84 +188,4 @@ func describeInternet(s *socket, out *descriptor.Socket) {
 	default:
 		out.State = descriptor.Reset
 	}
-}
-
-// describeUnix returns what stands in the way, if anything.
-func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket) (obstacle string) {
-	info, err := t.askUnixDiag(f.stat.Ino)
-	if err != nil {
-		s.err = errors.Join(s.err, err)
-		return ""
-	}
-	if s.number(unix.SOL_SOCKET, unix.SO_ACCEPTCONN) != 0 {
-		out.State, out.Backlog = descriptor.Listening, info.backlog
-	}
-	if !info.connected {
-		return t.describeName(s, out)
-	}
-
-	out.State, out.ShutRead, out.ShutWrite = descriptor.Widowed, info.shutRead, info.shutWrite
-	t.pair(f.stat.Ino, info.peer, out)
-	unread := s.unread()
-	switch {
-	case t.dir.Record("fdinfo/"+strconv.Itoa(f.fd)).Number("scm_fds", 10) > 0:
-		return "a socket with descriptors on their way"
-	case unread > 0 && out.Type != unix.SOCK_STREAM:
-		return "a socket with unread messages"
-	case unread > 0:
-		out.Unread = make([]byte, unread)
-		if n, _, _ := unix.Recvfrom(s.fd, out.Unread, unix.MSG_PEEK|unix.MSG_DONTWAIT); n != unread {
-			return "a socket with unread data from several senders"
-		}
-	}
-	return ""
-}
-
-func (s *socket) unread() int {
-	n, err := unix.IoctlGetInt(s.fd, unix.TIOCINQ)
-	s.err = errors.Join(s.err, err)
-	return n
-}
-
-// pair joins the socket that is about to be added to its peer, if that has been.
-func (t *fileTable) pair(own, peer uint64, out *descriptor.Socket) {
-	index := len(t.out.Sockets)
-	if peer != 0 && peer == t.parent.Asker {
-		out.State = descriptor.Asking
-	} else if other, ok := t.unpaired[[2]uint64{peer, own}]; ok && other < index {
-		out.State, out.Peer = descriptor.Paired, other
-		t.out.Sockets[other].State, t.out.Sockets[other].Peer = descriptor.Paired, index
-	} else {
-		t.unpaired[[2]uint64{own, peer}] = index
-	}
-}
-
-// describeName notes where an unconnected Unix socket is bound.
-func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle string) {
-	if out.Local = s.address(unix.SYS_GETSOCKNAME); out.Path() == "" {
-		return ""
-	}
-	if !path.IsAbs(out.Path()) {
-		out.Dir, _ = t.dir.Link("cwd")
-	}
-	name := out.File()
-	root, err := unix.Open(t.dir.Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0)
-	if err != nil {
-		s.err = errors.Join(s.err, err)
-		return ""
-	}
-	defer unix.Close(root)
-	var st unix.Stat_t
-	file, err := unix.Openat2(root, name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT})
-	if err == nil {
-		err = errors.Join(unix.Fstat(file, &st), unix.Close(file))
-	}
-	if err != nil || st.Mode&unix.S_IFMT != unix.S_IFSOCK {
-		return "a socket whose file " + name + " has been moved or deleted"
-	}
-	ids, err := readIDMaps(t.dir)
-	s.err = errors.Join(s.err, err)
-	out.Mode = st.Mode &^ unix.S_IFMT
-	out.UID, out.GID = ids.ownerOf(&st)
-	return ""
 }

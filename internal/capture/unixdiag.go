@@ -26,19 +26,19 @@ func (t *fileTable) askUnixDiag(inode uint64) (info unixInfo, err error) {
 		attrPeer, attrQueue, attrShutdown = 2, 4, 6
 		messageSize, noCookie             = 16, ^uint32(0)
 	)
-	if t.diag == nil {
+	if t.sockets.diag == nil {
 		namespace, err := netns.GetFromPid(t.pid)
 		if err != nil {
 			return info, err
 		}
 		defer namespace.Close()
-		if t.diag, err = nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG); err != nil {
+		if t.sockets.diag, err = nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG); err != nil {
 			return info, err
 		}
 	}
 
 	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, 0)
-	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: t.diag}}
+	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: t.sockets.diag}}
 	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), showPeer | showQueue, noCookie, noCookie} {
 		request.AddRawData(le.AppendUint32(nil, word))
 	}

@@ -33,9 +33,9 @@ type unit struct {
 
 func unitOf(d *descriptor.Descriptor, file int) unit {
 	switch f := &d.Files[file]; {
-	case f.Kind == descriptor.SocketFile && d.Sockets[f.Index].State == descriptor.Paired:
-		return unit{f.Kind, min(f.Index, d.Sockets[f.Index].Peer)}
-	case f.Kind == descriptor.SocketFile, f.Kind == descriptor.PipeEnd:
+	case f.Kind == descriptor.SocketFile:
+		return unit{f.Kind, d.SocketUnit(f.Index)}
+	case f.Kind == descriptor.PipeEnd:
 		return unit{f.Kind, f.Index}
 	default:
 		return unit{f.Kind, file}

@@ -2,104 +2,21 @@ package resume
 
 import (
 	"fmt"
-	"net/netip"
-	"slices"
 
-	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
-	"github.com/runm-project/runm/internal/osthread"
-	"github.com/runm-project/runm/internal/stub"
 )
-
-// network is what a plan needs to know to make the child's sockets.
-type network struct {
-	addresses []netip.Addr // the child's, if a socket is bound to one of the parent's
-	// stale holds the sockets' files that the child has from its image or its seed.
-	stale map[string]bool
-	// answer is what the fork socket says to this child.
-	answer []byte
-}
-
-// boundTo returns the part of an Internet sockaddr that is the address.
-func boundTo(s *descriptor.Socket) (field []byte, addr netip.Addr) {
-	switch {
-	case len(s.Local) == 0, s.Domain == unix.AF_UNIX:
-		return nil, addr
-	case s.Domain == unix.AF_INET:
-		field = s.Local[4:8]
-	default:
-		field = s.Local[8:24]
-	}
-	addr, _ = netip.AddrFromSlice(field)
-	if addr.Is4In6() {
-		field = field[12:]
-	}
-	return field, addr.Unmap()
-}
-
-func isOwnAddress(addr netip.Addr) bool { return addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast() }
-
-func ownAddresses(pid int, sockets []descriptor.Socket) (own []netip.Addr, _ error) {
-	if !slices.ContainsFunc(sockets, func(s descriptor.Socket) bool { _, addr := boundTo(&s); return isOwnAddress(addr) }) {
-		return nil, nil
-	}
-	err := osthread.Run(func() error {
-		namespace, err := netns.GetFromPid(pid)
-		if err != nil {
-			return err
-		}
-		defer namespace.Close()
-		if err := netns.Set(namespace); err != nil {
-			return err
-		}
-		all, err := netlink.AddrList(nil, netlink.FAMILY_ALL)
-		for _, a := range all {
-			if addr, _ := netip.AddrFromSlice(a.IP); addr.Unmap().IsGlobalUnicast() {
-				own = append(own, addr.Unmap())
-			}
-		}
-		return err
-	})
-	if err != nil {
-		return nil, fmt.Errorf("list the child's addresses: %w", err)
-	}
-	return own, nil
-}
-
-// localAddress moves a socket from an address of the parent's to one of the
-// child's, or to all of them if its engine has given it none yet.
-func localAddress(s descriptor.Socket, own []netip.Addr) []byte {
-	s.Local = slices.Clone(s.Local)
-	field, addr := boundTo(&s)
-	if !isOwnAddress(addr) || slices.Contains(own, addr) {
-		return s.Local
-	}
-	clear(field)
-	if i := slices.IndexFunc(own, func(a netip.Addr) bool { return a.Is4() == addr.Is4() }); i >= 0 {
-		copy(field, own[i].AsSlice())
-	}
-	if s.Domain == unix.AF_INET6 {
-		clear(s.Local[24:]) // The scope of a link-local address.
-	}
-	return s.Local
-}
 
 func (t *table) planSockets(n *network) {
 	d := t.d
 	files := t.filesOf(descriptor.SocketFile, len(d.Sockets))
+	made := make(map[int]int) // a descriptor of each socket
 	finish := func(i, fd int) {
-		s := &d.Sockets[i]
-		for how, shut := range []bool{unix.SHUT_RD: s.ShutRead, unix.SHUT_WR: s.ShutWrite} {
-			if shut {
-				t.p.Call("shut a socket down", unix.SYS_SHUTDOWN, fd, how)
-			}
-		}
 		for _, file := range files[i] {
 			t.setFlags(fd, d.Files[file].Flags)
 			t.assign(file, fd)
+			made[i] = t.numbers[file][0].Number
 		}
 	}
 
@@ -110,19 +27,29 @@ func (t *table) planSockets(n *network) {
 		switch s := &d.Sockets[i]; s.State {
 		case descriptor.Reset:
 			finish(i, t.planReset())
-		case descriptor.Open, descriptor.Listening:
+		case descriptor.Open, descriptor.Listening, descriptor.Linked:
 			finish(i, t.planBound(s, n))
 		case descriptor.Paired:
-			if peer := &d.Sockets[s.Peer]; s.Peer > i {
-				ends := t.planPair(s, peer.Options, s.Unread)
-				t.send(ends[0], peer.Unread)
+			if s.Peer > i {
+				ends := t.planPair(s, &d.Sockets[s.Peer])
 				finish(i, ends[0])
 				finish(s.Peer, ends[1])
 			}
 		case descriptor.Widowed:
-			finish(i, t.planPair(s, roomFor(s.Unread), s.Unread)[0])
+			finish(i, t.planPair(s, &descriptor.Socket{})[0])
 		case descriptor.Asking:
-			finish(i, t.planPair(s, roomFor(n.answer), n.answer)[0])
+			answered := *s
+			answered.Unread = []descriptor.Message{{Data: n.answer}}
+			finish(i, t.planPair(&answered, &descriptor.Socket{})[0])
+		}
+	}
+
+	t.planDatagrams(made)
+	for i, fd := range made {
+		for how, shut := range []bool{unix.SHUT_RD: d.Sockets[i].ShutRead, unix.SHUT_WR: d.Sockets[i].ShutWrite} {
+			if shut {
+				t.p.Call("shut a socket down", unix.SYS_SHUTDOWN, fd, how)
+			}
 		}
 	}
 }
@@ -147,6 +74,8 @@ func (t *table) planBound(s *descriptor.Socket, n *network) int {
 		what := "bind the socket " + file + " (a child can't share its file with its parent)"
 		if _, addr := boundTo(s); addr.IsValid() {
 			what = fmt.Sprintf("bind a socket to port %d", int(s.Local[2])<<8|int(s.Local[3]))
+		} else if s.Domain == unix.AF_NETLINK {
+			what = "bind a netlink socket to its old id (does the child share its parent's network?)"
 		}
 		bind := p.Call(what, unix.SYS_BIND, fd, localAddress(*s, n.addresses), len(s.Local))
 		if len(s.Remote) > 0 { // A client can do with another port.
@@ -156,6 +85,13 @@ func (t *table) planBound(s *descriptor.Socket, n *network) int {
 	if file != "" {
 		p.Call("set the mode of "+file, unix.SYS_CHMOD, file, s.Mode&0o777)
 		p.Call("set the owner of "+file, unix.SYS_LCHOWN, file, s.UID, s.GID).Tolerate(unix.EPERM, unix.EINVAL)
+	}
+	for _, g := range s.Groups {
+		request := g.Request(n.interfaces[g.Interface])
+		p.Call("join a multicast group on "+g.Interface, unix.SYS_SETSOCKOPT, fd, g.Level(), unix.MCAST_JOIN_GROUP, request, len(request))
+	}
+	for _, group := range s.Subscriptions {
+		p.Call("join a netlink group", unix.SYS_SETSOCKOPT, fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, encode(group), 4)
 	}
 	if s.State == descriptor.Listening {
 		p.Call("listen", unix.SYS_LISTEN, fd, s.Backlog)
@@ -182,28 +118,4 @@ func (t *table) planReset() int {
 	// Though it fails, this makes the socket readable.
 	p.Call("shut a socket down", unix.SYS_SHUTDOWN, fd, unix.SHUT_RDWR).Tolerate(unix.ENOTCONN)
 	return fd
-}
-
-// planPair makes s, with unread waiting in it, and a peer. The peer is closed
-// with the spare descriptors, unless it is assigned.
-func (t *table) planPair(s *descriptor.Socket, peers []descriptor.SocketOption, unread []byte) [2]int {
-	fresh := t.p.Words(0, 0)
-	t.p.Call("make a socket pair", unix.SYS_SOCKETPAIR, unix.AF_UNIX, s.Type|unix.SOCK_NONBLOCK, 0, fresh)
-	ends := [2]int{t.hold(stub.Var(fresh), 0), t.hold(stub.Var(fresh+4), 1)}
-	t.planOptions(s.Options, ends[0])
-	t.planOptions(peers, ends[1])
-	t.send(ends[1], unread)
-	return ends
-}
-
-// roomFor returns the options of a socket that can send data in one go.
-func roomFor(data []byte) []descriptor.SocketOption {
-	name := descriptor.OptionName{Level: unix.SOL_SOCKET, Name: unix.SO_SNDBUF}
-	return []descriptor.SocketOption{{OptionName: name, Value: encode(uint32(len(data)))}}
-}
-
-func (t *table) send(fd int, data []byte) {
-	if len(data) > 0 {
-		t.p.Call("refill a socket", unix.SYS_WRITE, fd, data, len(data)).Want(uint64(len(data)))
-	}
 }

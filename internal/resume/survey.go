@@ -55,7 +55,7 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 	if f.network.stale, err = staleSockets(r, root); err != nil {
 		return nil, err
 	}
-	if f.network.addresses, err = ownAddresses(r.Stub.Pid, r.Descriptor.Sockets); err != nil {
+	if err := f.network.look(r.Stub.Pid, r.Descriptor.Sockets); err != nil {
 		return nil, err
 	}
 	if f.clockOffsets, err = clockOffsets(process, r.Descriptor.Host); err != nil {

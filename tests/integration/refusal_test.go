@@ -113,7 +113,9 @@ func TestOnlyARunningContainerCanBePrepared(t *testing.T) {
 func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 	node := newNode(t)
 	for cause, hold := range map[string]string{
-		"a socket of family 16":    `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)`,
+		"a socket of family 16":    `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, 15)`,
+		"descriptors on their way": `(p := socket.socketpair(), socket.send_fds(p[0], [b"x"], [0]))`,
+		"/tmp/s has been moved or": `[(s := socket.socket(socket.AF_UNIX), os.system("rm -f /tmp/s"), s.bind("/tmp/s")) for _ in "12"]`,
 		"inotify on fd 3":          `libc.inotify_init()`,
 		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
 		"Linux AIO context":        `libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,

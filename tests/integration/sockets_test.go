@@ -42,6 +42,36 @@ func TestSocketsFork(t *testing.T) {
 	child.Answers(`socket.create_connection(("127.0.0.1", 80)).send(b"new"), server.accept()[0].recv(9)`, "(3, b'new')")
 }
 
+func TestDatagramsAndNetlinkFork(t *testing.T) {
+	origin, target, b := newNode(t), newNode(t), pythonBundle(t, "holder.py").LikeDocker()
+	parent := origin.Warm(b)
+	parent.Evaluates(
+		`unix := lambda: socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM), os.chdir("/tmp")`,
+		`packets := socket.socketpair(type=socket.SOCK_SEQPACKET), [packets[0].send(m) for m in (b"a", b"", bytes(100000), b"")]`,
+		`full := socket.socketpair(), full[0].setblocking(False), sent := sum(iter(lambda: max(0, libc.write(full[0].fileno(), bytes(9999), 9999)), 0))`,
+		`log := unix(), log.bind("log"), client := unix(), client.connect("log"), named := unix(), named.bind("\0named")`,
+		`client.send(b"one"), named.sendto(b"two", "log"), os.chdir("/")`,
+		`route := socket.socket(socket.AF_NETLINK, socket.SOCK_RAW), route.bind((77, 1)), route.setsockopt(270, 1, 33)`,
+		`group := socket.socket(type=socket.SOCK_DGRAM), group.bind(("", 5000)), membership := socket.inet_aton("239.1.2.3") + socket.inet_aton("127.0.0.1")`,
+		`group.setsockopt(0, socket.IP_ADD_MEMBERSHIP, membership)`,
+		`six := socket.socket(socket.AF_INET6, socket.SOCK_DGRAM), six.bind(("::1", 5001)), six.setsockopt(41, socket.IPV6_RECVHOPLIMIT, 1)`,
+		`membership6 := socket.inet_pton(socket.AF_INET6, "ff02::99") + b"\1\0\0\0", six.setsockopt(41, socket.IPV6_JOIN_GROUP, membership6)`,
+		`server6 := socket.create_server(("::", 8080), family=socket.AF_INET6, dualstack_ipv6=True)`,
+	)
+	child := target.Fork(origin.Prepare(parent.ID), b)
+
+	const getLink = `bytes([32, 0, 0, 0, 18, 0, 1, 0]) + bytes(12) + bytes([1]) + bytes(11)`
+	for _, c := range []*container{parent, child} {
+		c.Answers(`[len(packets[1].recv(1 << 20, socket.MSG_DONTWAIT)) for _ in range(4)], select.select(packets, [], [], 0)[0]`, "([1, 0, 100000, 0], [])")
+		c.Answers(`len(full[1].recv(1 << 20, socket.MSG_PEEK)) == sent, full[0].getsockopt(1, socket.SO_SNDBUF) == unix().getsockopt(1, socket.SO_SNDBUF)`, "(True, True)")
+		c.Answers(`client.send(b"three"), [log.recvfrom(9) for _ in range(3)]`, `(5, [(b'one', None), (b'two', b'\x00named'), (b'three', None)])`)
+		c.Answers(`route.getsockname(), route.getsockopt(270, 9, 8)[:5].hex(), route.send(`+getLink+`), b"lo\0" in route.recv(9999)`, "((77, 1), '0100000001', 32, True)")
+		c.Answers(`group.setsockopt(0, socket.IP_DROP_MEMBERSHIP, membership), six.setsockopt(41, socket.IPV6_LEAVE_GROUP, membership6)`, "(None, None)")
+		c.Answers(`six.sendto(b"six", ("::1", 5001)), six.recvmsg(9, 99)[1][0][1] == socket.IPV6_HOPLIMIT`, "(3, True)")
+		c.Answers(`[bool(socket.create_connection((host, 8080)) and server6.accept()) for host in ("::1", "127.0.0.1")]`, "[True, True]")
+	}
+}
+
 func TestListenerMovesToTheChildsAddress(t *testing.T) {
 	onNodesNetwork := func(s *specs.Spec) {
 		for i, ns := range s.Linux.Namespaces {

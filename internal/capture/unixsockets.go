@@ -1,0 +1,190 @@
+package capture
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
+)
+
+// unixSocket is what it takes to link a Unix socket with the others.
+type unixSocket struct {
+	holder
+	index       int // into Sockets
+	inode, peer uint64
+	senders     [][]byte // the sockaddr of each unread message
+}
+
+// describeUnix returns what stands in the way, if anything.
+func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket) (obstacle string) {
+	info, err := t.askUnixDiag(f.stat.Ino)
+	if err != nil {
+		s.err = errors.Join(s.err, err)
+		return ""
+	}
+	u := &unixSocket{holder: holder{t.process, f.fd}, index: len(t.out.Sockets), inode: f.stat.Ino, peer: info.peer}
+	out.ShutRead, out.ShutWrite = info.shutRead, info.shutWrite
+	switch {
+	case s.number(unix.SOL_SOCKET, unix.SO_ACCEPTCONN) != 0:
+		out.State, out.Backlog = descriptor.Listening, info.backlog
+	case t.dir.Record("fdinfo/"+strconv.Itoa(f.fd)).Number("scm_fds", 10) > 0:
+		return "a socket with descriptors on their way"
+	case info.connected && info.peer != 0 && info.peer == t.parent.Asker:
+		out.State = descriptor.Asking
+	case info.connected:
+		out.State = descriptor.Widowed // Until its peer is found.
+	}
+	if info.connected || out.Type == unix.SOCK_DGRAM {
+		out.Unread, u.senders = s.peekAll(out.Type)
+	}
+	if !info.connected || out.Type == unix.SOCK_DGRAM {
+		obstacle = t.describeName(s, out)
+	}
+	if obstacle == "" && s.err == nil {
+		t.sockets.unix = append(t.sockets.unix, u)
+	}
+	return obstacle
+}
+
+// peekAll reads a socket's queue, and leaves it as it is.
+func (s *socket) peekAll(kind int) (messages []descriptor.Message, senders [][]byte) {
+	// A pending error comes before any datagram, and a read would take it from the parent.
+	if !s.polls(unix.POLLIN) || kind != unix.SOCK_STREAM && s.polls(unix.POLLERR) {
+		return nil, nil
+	}
+	offset := s.number(unix.SOL_SOCKET, unix.SO_PEEK_OFF)
+	seek := func(to int) {
+		s.err = errors.Join(s.err, unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_PEEK_OFF, to))
+	}
+	defer seek(offset)
+
+	// The end of a connection looks like an empty message.
+	untilEmpty := kind == unix.SOCK_DGRAM || kind == unix.SOCK_SEQPACKET && !s.polls(unix.POLLRDHUP)
+	total, err := unix.IoctlGetInt(s.fd, unix.TIOCINQ)
+	s.err = errors.Join(s.err, err)
+	buf := make([]byte, 64<<10)
+	for at := 0; s.err == nil && (at < total || untilEmpty); {
+		seek(at)
+		from, size := make([]byte, unix.SizeofSockaddrAny), uint32(unix.SizeofSockaddrAny)
+		n, _, errno := unix.Syscall6(unix.SYS_RECVFROM, uintptr(s.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)),
+			unix.MSG_PEEK|unix.MSG_DONTWAIT|unix.MSG_TRUNC, uintptr(unsafe.Pointer(&from[0])), uintptr(unsafe.Pointer(&size)))
+		switch {
+		case errno == unix.EAGAIN && untilEmpty:
+			return messages, senders
+		case errno == unix.EINTR:
+		case errno != 0:
+			s.err = errors.Join(s.err, fmt.Errorf("read its queue: %w", errno))
+		case int(n) > len(buf):
+			buf = make([]byte, n)
+		default:
+			messages, senders = append(messages, descriptor.Message{Data: slices.Clone(buf[:n])}), append(senders, nameIn(from, size))
+			at += int(n)
+		}
+	}
+	return messages, senders
+}
+
+// linkUnixSockets comes when all the sockets are known.
+func (t *fileTable) linkUnixSockets() error {
+	byInode, byName := make(map[uint64]*unixSocket), make(map[string]int)
+	for _, u := range t.sockets.unix {
+		byInode[u.inode] = u
+	}
+	named := func(u *unixSocket) bool { return len(t.out.Sockets[u.index].Local) > 0 }
+	for _, u := range t.sockets.unix {
+		s, peer := &t.out.Sockets[u.index], byInode[u.peer]
+		switch {
+		case peer == nil:
+		case peer.peer == u.inode && (!named(u) || !named(peer)):
+			s.State, s.Peer = descriptor.Paired, peer.index
+		case named(peer):
+			s.State, s.Peer = descriptor.Linked, peer.index
+		}
+	}
+	for _, u := range t.sockets.unix {
+		s := &t.out.Sockets[u.index]
+		if s.State == descriptor.Linked && !t.out.Sockets[s.Peer].Addressable() {
+			s.State = descriptor.Widowed
+		}
+		if s.Addressable() {
+			byName[string(s.Local)] = u.index
+		}
+	}
+
+	var errs []error
+	for _, u := range t.sockets.unix {
+		s := &t.out.Sockets[u.index]
+		if s.State == descriptor.Paired || s.State == descriptor.Widowed {
+			s.Local, s.Dir = nil, ""
+			continue
+		}
+		for i, sender := range u.senders {
+			if from, found := byName[string(sender)]; sender != nil && found {
+				s.Unread[i].From = &from
+			} else if sender != nil || len(s.Local) == 0 {
+				what := fmt.Sprintf("holds a socket with an unread message from one that is not forked on fd %d", u.fd)
+				errs = append(errs, u.refuse(what, "try again when it has read that"))
+				break
+			}
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// describeName notes where a socket is bound.
+func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle string) {
+	if out.Local = s.address(unix.SYS_GETSOCKNAME); out.Path() == "" {
+		return ""
+	}
+	const openFile = 0x89e0 // SIOCUNIXFILE
+	file, err := unix.IoctlRetInt(s.fd, openFile)
+	if err != nil {
+		s.err = errors.Join(s.err, fmt.Errorf("find its file: %w", err))
+		return ""
+	}
+	defer unix.Close(file)
+	var st unix.Stat_t
+	actual, linkErr := procfs.Self.Link("fd/" + strconv.Itoa(file))
+	ids, idsErr := readIDMaps(t.dir)
+	s.err = errors.Join(s.err, linkErr, idsErr, unix.Fstat(file, &st))
+	out.Mode = st.Mode &^ unix.S_IFMT
+	out.UID, out.GID = ids.ownerOf(&st)
+
+	// The process may have left the directory that a relative name starts at.
+	if !path.IsAbs(out.Path()) {
+		if dir, ok := strings.CutSuffix(actual, "/"+path.Clean(out.Path())); ok {
+			out.Dir = cmp.Or(dir, "/")
+		} else {
+			out.Dir, _ = t.dir.Link("cwd")
+		}
+	}
+	if !t.leadsTo(out.File(), &st) {
+		return "a socket whose file " + out.File() + " has been moved or deleted"
+	}
+	return ""
+}
+
+// leadsTo reports whether a path in the process's root is that of a file.
+func (p *process) leadsTo(name string, file *unix.Stat_t) bool {
+	root, err := unix.Open(p.dir.Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(root)
+	found, err := unix.Openat2(root, name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT})
+	if err != nil {
+		return false
+	}
+	defer unix.Close(found)
+	var st unix.Stat_t
+	return unix.Fstat(found, &st) == nil && st.Dev == file.Dev && st.Ino == file.Ino
+}
