@@ -175,10 +175,7 @@ func (s *addressSpace) addPrivate(a *procfs.Area) (pages span.Set, err error) {
 	if guarded {
 		return nil, s.refuse(a, "memory with MADV_GUARD_INSTALL pages")
 	}
-	for _, run := range pages {
-		s.addOwn(run, false)
-	}
-	return pages, err
+	return pages, errors.Join(err, s.addUnlessTwins(pages))
 }
 
 func (s *addressSpace) addOwn(pages span.Span, fromFile bool) {

@@ -45,6 +45,8 @@ type process struct {
 	shadow  *shadow       // nil if the memory was copied instead
 	layout  engine.Layout // of what it has from the container's own seed
 	refused span.Set      // the areas that have been refused
+	// private is the extents of the pages that it has written, by their addresses.
+	private []descriptor.Extent
 	// described is set once its address space is in the descriptor.
 	described bool
 }

@@ -27,7 +27,8 @@ type LayerID [16]byte
 type Extent struct {
 	span.Span
 	// Layer is an index into Layers, and Offset is where the pages lie in that
-	// layer: where they were in the seed that it was made for.
+	// layer: where they were in the seed that it was made for. Pages that
+	// processes shared lie where the first of them has them.
 	Layer  int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
 	// FromFile is set if the program believes that a file backs the pages.
@@ -138,7 +139,9 @@ func SortExtents(extents []Extent) {
 func (d *Descriptor) Stored() span.Set {
 	var all span.Set
 	for _, e := range d.Extents {
-		all.Add(e.Span)
+		if e.Layer != 0 || e.Offset == e.Start {
+			all.Add(e.Span)
+		}
 	}
 	all.Add(d.Contents()...)
 	all.Add(d.NamelessContents()...)
@@ -159,7 +162,7 @@ func (d *Descriptor) validateExtents() error {
 	if len(d.Layers) == 0 {
 		return errors.New("it has no layer")
 	}
-	var backed span.Set
+	var backed, own span.Set
 	for i := range d.Processes {
 		for _, m := range d.Processes[i].Memory.Mappings {
 			if m.Kind == Private || m.Kind == Stack {
@@ -172,7 +175,10 @@ func (d *Descriptor) validateExtents() error {
 		if err := errors.Join(validatePages(e.Span, floor, ProcessAt(e.Start)), validatePages(e.At(e.Offset), 0, ProcessAt(e.Offset))); err != nil {
 			return fmt.Errorf("extent %w", err)
 		}
-		if e.Layer < 0 || e.Layer >= len(d.Layers) || e.Layer == 0 && e.Offset != e.Start {
+		if e.Layer == 0 && e.Offset == e.Start {
+			own.Add(e.Span)
+		}
+		if e.Layer < 0 || e.Layer >= len(d.Layers) || e.Layer == 0 && len(own.Missing(e.At(e.Offset))) > 0 {
 			return fmt.Errorf("extent %v lies in no layer", e.Span)
 		}
 		if len(backed.Missing(e.Span)) > 0 {

@@ -29,8 +29,8 @@ func (l Layer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error 
 // Memory is a seed's pages on this node.
 //
 // Children map the store of the seed's own layer alone, so that layers never
-// split one of the program's mappings. Pages from an ancestor's layer are
-// copied into that store when they are first needed.
+// split one of the program's mappings. Pages from an ancestor's layer, or
+// another process's, are copied into place when they are first needed.
 type Memory struct {
 	WorkingSet WorkingSet
 
@@ -110,7 +110,7 @@ func (m *Memory) ReadLayer(ctx context.Context, layer int, pages span.Set, buf [
 	return m.layers[layer].ReadPages(ctx, pages, buf)
 }
 
-// inherited is the source of the pages that a seed has from its ancestors.
+// inherited is the source of the pages that a seed has from elsewhere.
 type inherited struct{ *Memory }
 
 func (m inherited) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {

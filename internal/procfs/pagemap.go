@@ -2,6 +2,7 @@ package procfs
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 
@@ -64,6 +65,32 @@ func (m *Pagemap) Find(s span.Span, match func(Page) bool) (span.Set, error) {
 		}
 	}
 	return found, nil
+}
+
+// Same returns the pages of s for which another process has the very same frame.
+// Neither may be running.
+func (m *Pagemap) Same(other *Pagemap, s span.Span) (span.Set, error) {
+	const frame, entrySize = 1<<55 - 1, 8
+	var same span.Set
+	again := make([]byte, min(uint64(len(m.buf)), s.Len()/span.PageSize*entrySize))
+	for _, batch := range (span.Set{s}).Batches(uint64(len(again)) / entrySize * span.PageSize) {
+		run := batch[0]
+		size, at := run.Len()/span.PageSize*entrySize, int64(run.Start/span.PageSize*entrySize)
+		// The kernel may move a page, and give its frame to another, between two reads.
+		_, ownErr := m.f.ReadAt(m.buf[:size], at)
+		_, otherErr := other.f.ReadAt(other.buf[:size], at)
+		_, againErr := m.f.ReadAt(again[:size], at)
+		if err := errors.Join(ownErr, otherErr, againErr); err != nil {
+			return nil, fmt.Errorf("read %s: %w", m.f.Name(), err)
+		}
+		for i := uint64(0); i < size; i += entrySize {
+			entry := func(b []byte) Page { return Page(binary.LittleEndian.Uint64(b[i:])) & (pagePresent | frame) }
+			if own := entry(m.buf); own > pagePresent && own == entry(other.buf) && own == entry(again) {
+				same.Add(span.Page(run.Start + i/entrySize*span.PageSize))
+			}
+		}
+	}
+	return same, nil
 }
 
 // Close closes the file.

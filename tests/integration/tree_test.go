@@ -66,6 +66,32 @@ func TestTreesFork(t *testing.T) {
 	nothingLeft()
 }
 
+func TestPagesThatProcessesShareAreStoredOnce(t *testing.T) {
+	const size = 32 << 20
+	origin, target := newNode(t), newNode(t)
+	parent := origin.Warm(familyBundle(t))
+	before := origin.Inspect(origin.Prepare(parent.ID)).MemoryBytes
+	parent.Answers(fmt.Sprintf("init private.extend(os.urandom(%d)), bool(fork(member('a'))), bool(fork(member('b')))", size), "(None, True, True)")
+	parent.Answers("a private.__setitem__(slice(9 << 20, 10 << 20), bytes(1 << 20))", "None")
+	sums := make(map[string]string)
+	for _, name := range []string{"init", "a", "b"} {
+		question := name + " __import__('zlib').crc32(private)"
+		sums[question] = parent.Ask(question)
+	}
+	ref := origin.Prepare(parent.ID)
+	if grown := origin.Inspect(ref).MemoryBytes - before; grown < size || grown > 2*size {
+		t.Errorf("%d bytes in three processes take %d", size, grown)
+	}
+
+	child := target.Fork(ref, familyBundle(t))
+	child.Answers("b 1", "1")
+	for _, c := range []*container{origin.Fork(target.Prepare(child.ID), familyBundle(t)), child} {
+		for question, sum := range sums {
+			c.Answers(question, sum)
+		}
+	}
+}
+
 func TestChildThatHasForkedIsPreparedInTurn(t *testing.T) {
 	origin, target := newNode(t), newNode(t)
 	child := target.Fork(origin.Prepare(origin.Warm(familyBundle(t)).ID), familyBundle(t))
