@@ -3,7 +3,8 @@
 # make uninstall   remove those
 # make packages    build a .deb and an .rpm into $(DIST)
 # make demo        fork a warm container onto a second node
-# make test        test-host, test-engines and test-guest; RUN=REGEXP picks tests
+# make fetch       get the peers and engines ahead of the tests
+# make test        test-guest, test-host and test-engines; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
@@ -45,7 +46,7 @@ programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install uninstall packages demo test test-host test-guest test-engines test-programs conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs conformance bench lint clean distclean
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -85,7 +86,12 @@ demo: all
 	go build $(tags) -o "$(cache)/demo" ./examples/demo
 	@scripts/as-root "$(cache)/demo"
 
-test: test-host test-engines test-guest
+test: test-guest test-host test-engines
+
+fetch:
+	@scripts/install-packages build peers
+	scripts/fetch-peers "$(cache)/peers"
+	scripts/fetch-engines "$(cache)/engines"
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
 test-host: all $(nfpm)
