@@ -72,7 +72,10 @@ func Report(w io.Writer, node string) error {
 
 func privileges() (string, error) {
 	const needed = 1<<unix.CAP_SYS_ADMIN | 1<<unix.CAP_SYS_PTRACE
-	if os.Geteuid() != 0 || procfs.Self.Record("status").Number("CapEff", 16)&needed != needed {
+	if err := control.RequireRoot(); err != nil {
+		return "", err
+	}
+	if procfs.Self.Record("status").Number("CapEff", 16)&needed != needed {
 		return "", errors.New("run as root, with CAP_SYS_ADMIN and CAP_SYS_PTRACE")
 	}
 	return "root", nil

@@ -11,7 +11,6 @@ import (
 
 	"github.com/moby/sys/userns"
 	"github.com/opencontainers/cgroups/systemd"
-	"github.com/sirupsen/logrus"
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/annotation"
@@ -93,10 +92,6 @@ func grantWish(c *cli.Context, opts *container.Options, eager bool) error {
 	wish, err := annotation.Read(opts.Spec.Annotations)
 	if err != nil {
 		return err
-	}
-	if wish.Optional && os.Geteuid() != 0 {
-		logrus.Warnf("container %s starts cold, not from %s: forks need root", opts.ID, wish.From)
-		return nil
 	}
 	scope := cmp.Or(c.String("scope"), annotation.Scope(opts.Bundle, opts.Spec.Annotations))
 	if wish.Forks && opts.Fork == nil {

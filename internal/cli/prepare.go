@@ -43,6 +43,10 @@ func prepare(c *cli.Context, root, id string) error {
 	if err != nil {
 		return err
 	}
+	// Another user would only hear that an engine's container does not exist.
+	if err := control.RequireRoot(); err != nil {
+		return err
+	}
 	// A mistyped id must not start a daemon.
 	if root, id, err = container.Find(root, c.IsSet("root"), id); err != nil {
 		return err

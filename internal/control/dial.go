@@ -57,7 +57,7 @@ func Dial(node string) (*Conn, error) {
 	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ECONNREFUSED):
 		return nil, ErrNoDaemon
 	case errors.Is(err, unix.EACCES):
-		return nil, fmt.Errorf("forks need root: %w", err)
+		return nil, cmp.Or(RequireRoot(), err)
 	case err != nil:
 		return nil, err
 	}
@@ -69,6 +69,9 @@ func Connect(ctx context.Context, node string) (*Conn, error) {
 	c, err := Dial(node)
 	if !errors.Is(err, ErrNoDaemon) {
 		return c, err
+	}
+	if err := RequireRoot(); err != nil {
+		return nil, err
 	}
 	node, err = filepath.Abs(NodeDir(node))
 	if err != nil {
@@ -115,9 +118,6 @@ func DaemonPath() (string, error) {
 }
 
 func startDaemon(node string) (exited <-chan struct{}, err error) {
-	if os.Geteuid() != 0 {
-		return nil, errors.New("forks need root")
-	}
 	path, err := DaemonPath()
 	if err != nil {
 		return nil, err

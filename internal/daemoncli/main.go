@@ -57,6 +57,7 @@ func run(config daemon.Config, detached bool) error {
 			return err
 		}
 	}
+	config.Ready = notifier()
 	// Its heap is small and each fork leaves garbage, so collect less often.
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(400)

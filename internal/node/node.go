@@ -33,6 +33,7 @@ type Config struct {
 	KeyFile           string
 	PoolSize          int
 	Log               *slog.Logger
+	Ready             func() error // may be nil
 }
 
 // node is a running daemon.
@@ -120,6 +121,11 @@ func (n *node) serve(config Config) error {
 		return err
 	}
 	n.log.Info("node is ready", "dir", config.Dir, "address", n.addr, "engine", n.engine.Name())
+	if config.Ready != nil {
+		if err := config.Ready(); err != nil {
+			n.stop(err)
+		}
+	}
 
 	h := make(control.Handlers)
 	control.Prepare.Handle(h, n.prepare)

@@ -51,14 +51,17 @@ type Config struct {
 	PoolSize int
 	// Log receives the node's events, and never a key. Nil means text on stderr.
 	Log *slog.Logger
+	// Ready, if set, is called once the node takes requests. An error ends Run.
+	Ready func() error
 }
 
 // Run runs a node until ctx ends or `runm daemon --stop` stops it, and then
 // returns nil. The node's seeds and children end with it.
 func Run(ctx context.Context, config Config) error {
+	if err := control.RequireRoot(); err != nil {
+		return err
+	}
 	switch {
-	case os.Geteuid() != 0:
-		return errors.New("a node's daemon needs root")
 	case config.Listen != "" && config.KeyFile == "":
 		return errors.New("a node listens only with a cluster key; make one with `runm keygen FILE`, and give it with --key-file")
 	case config.Advertise != "" && config.Listen == "":
@@ -74,5 +77,6 @@ func Run(ctx context.Context, config Config) error {
 		Dir: dir, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
 		PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)),
 		Log:      cmp.Or(config.Log, slog.New(slog.NewTextHandler(os.Stderr, nil))),
+		Ready:    config.Ready,
 	})
 }

@@ -1,12 +1,14 @@
 package install
 
 import (
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -51,8 +53,8 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 	}
 }
 
-// The unit's command, with flags from its variable, must give a daemon that
-// forks, and that takes systemd's SIGTERM for an orderly stop.
+// The unit's command, with flags from its variable, must give a daemon that says
+// when it is ready, forks, and takes systemd's SIGTERM for an orderly stop.
 func TestTheUnitsCommandServesForks(t *testing.T) {
 	h := newHost(t, byDeb)
 	_, line, _ := strings.Cut(h.unit(t), "\nExecStart=")
@@ -61,12 +63,19 @@ func TestTheUnitsCommandServesForks(t *testing.T) {
 		return map[string]string{"MITOSISD_FLAGS": "--node " + h.Dir}[name]
 	}))
 	cmd := exec.Command(args[0], args[1:]...)
-	cmd.Dir, cmd.Env = "/", []string{}
+	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: work("notify")})
+	check(t, err)
+	defer systemd.Close()
+	cmd.Dir, cmd.Env = "/", []string{"NOTIFY_SOCKET=" + work("notify")}
 	daemon := h.start(cmd)
-	check(t, testbed.Await(func() error {
-		_, err := h.DaemonPid()
-		return err
-	}))
+
+	check(t, systemd.SetReadDeadline(time.Now().Add(testbed.Patience())))
+	message := make([]byte, 64)
+	if n, err := systemd.Read(message); err != nil || string(message[:n]) != "READY=1\n" {
+		t.Fatalf("the daemon sent %q, %v", message, err)
+	}
+	_, err = h.DaemonPid()
+	check(t, err)
 
 	h.forks()
 	check(t, daemon.Signal(unix.SIGTERM))
