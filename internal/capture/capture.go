@@ -41,6 +41,7 @@ type Parent struct {
 	Limits  map[int]unix.Rlimit
 	Umask   uint32
 	Seccomp bool
+	Profile string // AppArmor's
 
 	// Tmpfs holds the mount points of its own tmpfs mounts.
 	Tmpfs []string

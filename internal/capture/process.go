@@ -38,7 +38,7 @@ func checkProcess(p *process, parent *Parent) error {
 		refuseIf(!same(p.pid, t.tid, kcmpFiles, 0, 0) || !same(p.pid, t.tid, kcmpFS, 0, 0),
 			"has a thread with its own descriptors or working directory", "end that thread before the prepare")
 	}
-	return errors.Join(append(refusals, rootErr, timersErr)...)
+	return errors.Join(append(refusals, checkProfile(p, parent.Profile), rootErr, timersErr)...)
 }
 
 // ownFilters counts the seccomp filters that the runtime itself hands down.

@@ -57,9 +57,9 @@ type Request struct {
 
 	// Resume is called once the container is complete and its state directory
 	// exists. The stub is PID 1 and root in its user namespace, with all
-	// capabilities and no seccomp filter. It has its stdio and control socket,
-	// and may have other descriptors. Resume leaves it confined, and waiting to
-	// be started.
+	// capabilities and no seccomp filter, but with the bundle's AppArmor profile
+	// or SELinux label. It has its stdio and control socket, and may have other
+	// descriptors. Resume leaves it confined, and waiting to be started.
 	Resume func(*stub.Process) (Resumed, error)
 	// KeepUpper, if set, takes over the overlay's upper layer just before Resume.
 	KeepUpper func(*os.File)
@@ -116,24 +116,22 @@ func Create(ctx context.Context, r Request) (_ *stub.Process, retErr error) {
 
 	b, err := build(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("unable to start container process: %w", err)
+		return nil, fmt.Errorf("unable to start container process: %w", r.blameProfile(err))
 	}
 	if err := r.finish(dir, b); err != nil {
 		b.stub.Discard()
-		return nil, errors.Join(err, b.remove())
+		return nil, errors.Join(r.blameProfile(err), b.remove())
 	}
 	return b.stub, nil
 }
 
 // check refuses what no child can have, and what a cold start would refuse.
 func (r *Request) check() error {
-	switch {
-	case r.Way != "" && r.Way != WayLibcontainer:
+	if r.Way != "" && r.Way != WayLibcontainer {
 		return fmt.Errorf("cannot force the way %q: only %q can be forced", r.Way, WayLibcontainer)
-	case !r.Config.Namespaces.IsPrivate(configs.NEWPID):
-		return errors.New(`a child's init is PID 1, so its bundle needs a "pid" namespace with no path`)
-	case len(r.Process.ExtraFiles) > 0:
-		return errors.New("a child has its seed's descriptors, and can take no others; leave out --preserve-fds and LISTEN_FDS")
+	}
+	if err := CheckBundle(r.Spec, len(r.Process.ExtraFiles) > 0); err != nil {
+		return err
 	}
 	if _, err := stdioOf(r.Process); err != nil {
 		return err
@@ -157,6 +155,9 @@ func (r *Request) pick(dir string) (func(context.Context) (*built, error), error
 // finish resumes the stub, and only then saves the state: no exec can enter the
 // container while its init is privileged.
 func (r *Request) finish(dir string, b *built) error {
+	if err := r.checkKillable(b.stub); err != nil {
+		return err
+	}
 	go warmEncoders()
 	if r.KeepUpper != nil {
 		r.KeepUpper(r.upper)

@@ -169,7 +169,7 @@ func TestFailuresLeaveNothing(t *testing.T) {
 		{"poststart", "poststart hook", func(b *testbed.Bundle) { b.Spec.Hooks.Poststart = shellHook("exit 1") }, false},
 		{"notify", "SCMP_ACT_NOTIFY", func(b *testbed.Bundle) {
 			b.Spec.Linux.Seccomp = &specs.LinuxSeccomp{DefaultAction: specs.ActAllow, Syscalls: []specs.LinuxSyscall{{Names: []string{"mkdir"}, Action: specs.ActNotify}}}
-		}, false},
+		}, true},
 		{"no pid namespace", `"pid" namespace`, func(b *testbed.Bundle) { b.Spec.Linux.Namespaces = b.Spec.Linux.Namespaces[1:] }, true},
 		{"capabilities", "CAP_KILL is effective", func(b *testbed.Bundle) { b.Spec.Process.Capabilities.Permitted = nil }, true},
 	} {

@@ -2,10 +2,12 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"os"
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/runm-project/runm/internal/annotation"
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/container"
 )
@@ -61,12 +63,27 @@ func restoreOptions(c *cli.Context, root, id string) (opts container.Options, er
 	if opts.Spec, err = bundle.Load("."); err != nil {
 		return opts, err
 	}
-	if _, ok := opts.Spec.Annotations["fork-from"]; ok {
-		return opts, errors.New("cannot restore a container that is annotated fork-from: run it, or remove the annotation")
+	if err := refuseWish(opts.Spec.Annotations); err != nil {
+		return opts, err
 	}
 	if opts.Bundle, err = os.Getwd(); err != nil {
 		return opts, err
 	}
 	opts.Config, err = bundleOptions(c)
 	return opts, err
+}
+
+// refuseWish fails for each of runm's annotations. A restored process has the
+// environment and the mounts of its image, so it can't be given a fork socket.
+func refuseWish(annotations map[string]string) error {
+	switch wish, err := annotation.Read(annotations); {
+	case err != nil:
+		return err
+	case wish.Publish != "":
+		return fmt.Errorf("cannot restore a container that is annotated fork-seed or fork-auto: its checkpoint is a seed, not CRIU's image; "+
+			"run it with fork-from=%s, or remove the annotation", wish.Publish)
+	case wish.Forks:
+		return errors.New("cannot restore a container that is annotated fork-from: run it, or remove the annotation")
+	}
+	return nil
 }

@@ -25,6 +25,9 @@ import (
 // maxFilters bounds a Compiler's cache. A node sees a handful of profiles.
 const maxFilters = 64
 
+// ErrNotify refuses a profile that hands system calls to a listener.
+var ErrNotify = errors.New("a child's seccomp profile cannot use SCMP_ACT_NOTIFY; remove those rules, or start the container cold")
+
 // Compiler turns seccomp profiles into filters, and remembers them. The zero
 // value is ready, and safe for concurrent use.
 type Compiler struct {
@@ -70,7 +73,7 @@ func (c *Compiler) Filter(profile *configs.Seccomp) (*Filter, error) {
 func compile(profile *configs.Seccomp) (*Filter, error) {
 	notifies := func(call *configs.Syscall) bool { return call != nil && call.Action == configs.Notify }
 	if profile.DefaultAction == configs.Notify || slices.ContainsFunc(profile.Syscalls, notifies) {
-		return nil, errors.New("a child's seccomp profile cannot use SCMP_ACT_NOTIFY; remove those rules, or start the container cold")
+		return nil, ErrNotify
 	}
 
 	in := (*C.struct_intercept)(C.malloc(C.sizeof_struct_intercept))

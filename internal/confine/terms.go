@@ -19,12 +19,14 @@ type Terms struct {
 	KeepGroups  bool
 	NamedLimits uint32
 	Tmpfs       []string
+	AppArmor    bool
 	Seccomp     *configs.Seccomp
 }
 
 // TermsOf returns the terms for the container whose stub has the given pid.
 func TermsOf(config *configs.Config, process *libcontainer.Process, pid int) Terms {
 	t := Terms{Creds: CredsOf(config, process), KeepGroups: config.RootlessEUID, Seccomp: config.Seccomp, Tmpfs: OwnTmpfs(config, pid)}
+	t.AppArmor = process.AppArmorProfile != ""
 	for _, l := range process.Rlimits {
 		t.NamedLimits |= 1 << l.Type
 	}
@@ -63,5 +65,5 @@ func (c *Compiler) Policy(t Terms) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, NamedLimits: t.NamedLimits, Tmpfs: t.Tmpfs, Filter: filter}, nil
+	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, NamedLimits: t.NamedLimits, Tmpfs: t.Tmpfs, AppArmor: t.AppArmor, Filter: filter}, nil
 }

@@ -81,15 +81,21 @@ func (a Attachment) inheritFDs(process *libcontainer.Process) error {
 		}
 		return nil
 	}
-	if process.Init && os.Getenv("LISTEN_PID") == strconv.Itoa(os.Getpid()) {
-		if count, err := strconv.Atoi(os.Getenv("LISTEN_FDS")); err == nil && count > 0 {
-			if err := pass("listen-fd", count); err != nil {
-				return err
-			}
-			process.Env = append(process.Env, "LISTEN_FDS="+strconv.Itoa(count), "LISTEN_PID=1")
+	if count := activatedSockets(); process.Init && count > 0 {
+		if err := pass("listen-fd", count); err != nil {
+			return err
 		}
+		process.Env = append(process.Env, "LISTEN_FDS="+strconv.Itoa(count), "LISTEN_PID=1")
 	}
 	return pass("preserved-fd", a.PreserveFDs)
+}
+
+func activatedSockets() int {
+	count, err := strconv.Atoi(os.Getenv("LISTEN_FDS"))
+	if err != nil || os.Getenv("LISTEN_PID") != strconv.Itoa(os.Getpid()) {
+		return 0
+	}
+	return count
 }
 
 // dial connects to a Unix socket on the process's behalf.

@@ -55,8 +55,12 @@ func OpenSeed(node string, seed control.Seed, eager bool) *Fork {
 }
 
 // suits says why an optional fork is not for this container, if it is not.
-func (f *Fork) suits(bundleDir string, spec *specs.Spec) error {
+func (f *Fork) suits(opts Options) error {
 	if err := f.opened(); err != nil {
+		return err
+	}
+	spec := opts.Spec
+	if err := child.CheckBundle(spec, opts.PreserveFDs > 0 || activatedSockets() > 0); err != nil {
 		return err
 	}
 	if spec.Root == nil {
@@ -64,7 +68,7 @@ func (f *Fork) suits(bundleDir string, spec *specs.Spec) error {
 	}
 	rootfs := spec.Root.Path
 	if !filepath.IsAbs(rootfs) {
-		rootfs = filepath.Join(bundleDir, rootfs)
+		rootfs = filepath.Join(opts.Bundle, rootfs)
 	}
 	program, err := annotation.Program(rootfs, spec.Process.Args)
 	if err == nil && program != f.reply.Program {
@@ -76,7 +80,7 @@ func (f *Fork) suits(bundleDir string, spec *specs.Spec) error {
 // createOrCold is create for an optional fork.
 func createOrCold(opts Options) (*launch, error) {
 	f := opts.Fork
-	err := f.suits(opts.Bundle, opts.Spec)
+	err := f.suits(opts)
 	if err == nil {
 		var l *launch
 		// A terminal can be sent only once, and a root that has the parent's

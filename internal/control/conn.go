@@ -41,6 +41,7 @@ var kinds = map[string]error{
 	"unknown":   ref.ErrUnknown,
 	"expired":   ref.ErrExpired,
 	"reclaimed": ref.ErrReclaimed,
+	"denied":    os.ErrPermission,
 }
 
 type daemonError struct {

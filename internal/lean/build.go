@@ -105,6 +105,7 @@ func (b *builder) build() error {
 		b.maskPaths,
 		b.setRlimits,
 		b.awaitCgroup,
+		b.enterProfile,
 	} {
 		if err := step(); err != nil {
 			return err

@@ -39,7 +39,7 @@ func knownSpec(spec *specs.Spec) error {
 	errs := []error{
 		only(spec, "Version", "Process", "Root", "Hostname", "Domainname", "Mounts", "Hooks", "Annotations", "Linux"),
 		only(spec.Process, "Terminal", "ConsoleSize", "User", "Args", "Env", "Cwd", "Capabilities", "Rlimits",
-			"NoNewPrivileges", "OOMScoreAdj", "ExecCPUAffinity"),
+			"NoNewPrivileges", "ApparmorProfile", "OOMScoreAdj", "ExecCPUAffinity"),
 		only(spec.Process.User, "UID", "GID", "Umask", "AdditionalGids", "Username"),
 		only(spec.Process.Capabilities, "Bounding", "Effective", "Inheritable", "Permitted", "Ambient"),
 		only(spec.Process.Rlimits, "Type", "Hard", "Soft"),

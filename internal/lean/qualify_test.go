@@ -37,7 +37,7 @@ func TestQualifies(t *testing.T) {
 		{"time", inSpec(namespace(specs.LinuxNamespace{Type: "time"})), "time namespace"},
 		{"rootless", func(_ *specs.Spec, o *specconv.CreateOpts) { o.RootlessEUID = true }, "RootlessEUID"},
 		{"no pivot", func(_ *specs.Spec, o *specconv.CreateOpts) { o.NoPivotRoot = true }, "NoPivotRoot"},
-		{"apparmor", inSpec(func(s *specs.Spec) { s.Process.ApparmorProfile = "a" }), "Process.ApparmorProfile"},
+		{"apparmor", inSpec(func(s *specs.Spec) { s.Process.ApparmorProfile = "a" }), ""},
 		{"selinux", inSpec(func(s *specs.Spec) { s.Linux.MountLabel = "a" }), "Linux.MountLabel"},
 		{"another platform", inSpec(func(s *specs.Spec) { s.VM = &specs.VM{} }), "Spec.VM"},
 		{"id-mapped", inSpec(mount("/a", "bind", "/a", "bind", "idmap")), "Mount.IDMapping"},

@@ -74,6 +74,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		Tmpfs:     confine.OwnTmpfs(config, state.InitProcessPid),
 		Umask:     0o022,
 		Seccomp:   config.Seccomp != nil,
+		Profile:   spec.ApparmorProfile,
 	}
 	if config.Umask != nil {
 		p.Umask = *config.Umask
@@ -96,6 +97,11 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 }
 
 func runningState(container control.Container) (*libcontainer.State, error) {
+	// Its state and configuration are its user's word, and root must not act on that.
+	var dir unix.Stat_t
+	if unix.Stat(filepath.Join(container.Root, container.ID), &dir) == nil && dir.Uid != 0 {
+		return nil, fmt.Errorf("it is a rootless container of user %d, and its children would be root's; start the parent as root", dir.Uid)
+	}
 	c, err := libcontainer.Load(container.Root, container.ID)
 	if err != nil {
 		return nil, err

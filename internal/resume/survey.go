@@ -45,6 +45,10 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 	if err := unix.Capget(&header, &f.stubCaps[0]); err != nil {
 		return nil, fmt.Errorf("read the stub's capabilities: %w", err)
 	}
+	if r.Policy.AppArmor { // It hides from capget what the profile denies.
+		permitted := process.Record("status").Number("CapPrm", 16)
+		f.stubCaps[0].Permitted, f.stubCaps[1].Permitted = uint32(permitted), uint32(permitted>>32)
+	}
 	if err := restoreWritten(ctx, r, root, f.stubCaps); err != nil {
 		return nil, err
 	}
