@@ -9,6 +9,7 @@
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
+# make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
 # make lint        gofmt, go vet, golangci-lint, shellcheck
@@ -46,7 +47,7 @@ programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
 guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
 
-.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-systemd conformance bench lint clean distclean
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -120,6 +121,17 @@ test-engines: all
 	RUNM_BIN="$(CURDIR)/bin" RUNM_ENGINES="$(cache)/engines" go test $(tags),engines -exec "$(CURDIR)/scripts/as-root" \
 		-count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./tests/engines
 
+test-systemd: $(cache)/systemd-guest/extras
+	@scripts/install-packages build guest conformance
+	tests/conformance/run "$(cache)/conformance"
+	rm -rf "$(cache)/systemd-guest/dist"
+	$(MAKE) packages DIST="$(cache)/systemd-guest/dist"
+	tests/systemd/run "$(cache)/conformance/image" "$<" "$(cache)"/systemd-guest/dist/*.deb '$(RUN)'
+
+$(cache)/systemd-guest/extras: tests/systemd/make-extras
+	@scripts/install-packages guest conformance
+	tests/systemd/make-extras "$@"
+
 $(kernel)/vmlinuz: scripts/fetch-kernel
 	@scripts/install-packages guest
 	scripts/fetch-kernel "$(kernel)"
@@ -144,7 +156,7 @@ lint: $(linter)
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
 	go vet $(tags) ./...
 	"$(linter)" run ./...
-	shellcheck .ci/run scripts/* tests/conformance/run tests/conformance/in-guest tests/conformance/make-* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
+	shellcheck .ci/run scripts/* tests/conformance/run tests/conformance/in-guest tests/conformance/make-* tests/systemd/run tests/systemd/in-guest tests/systemd/make-extras tests/systemd/*.ba* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
 
 $(linter):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(linter_version)
