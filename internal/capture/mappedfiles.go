@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"sort"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -64,7 +66,7 @@ func (s *addressSpace) addFile(a *procfs.Area, m *descriptor.Mapping) error {
 	if _, ok := s.mapped[id]; !ok {
 		s.mapped[id] = len(s.out.MappedFiles)
 		s.frozen.files = append(s.frozen.files, heldFile{path: path, stat: st})
-		s.out.MappedFiles = append(s.out.MappedFiles, descriptor.MappedFile{Path: s.nameOf(path, &st), Size: uint64(st.Size)})
+		s.out.MappedFiles = append(s.out.MappedFiles, descriptor.MappedFile{Path: s.nameOf(a, path, &st), Size: uint64(st.Size)})
 	}
 	m.File, m.Offset = s.mapped[id], a.Offset
 	if a.Flag("sh") { // Shared, through a descriptor that could write.
@@ -86,7 +88,15 @@ func (s *addressSpace) addFile(a *procfs.Area, m *descriptor.Mapping) error {
 
 // nameOf returns the path that a mapped file had while the parent was stopped,
 // or "" if it had none.
-func (s *addressSpace) nameOf(link string, st *unix.Stat_t) string {
+func (s *addressSpace) nameOf(a *procfs.Area, link string, st *unix.Stat_t) string {
+	// The parent runs again, and may have renamed or deleted it since. In maps,
+	// though, a newline and its escape look the same.
+	areas := s.process.areas
+	if i := sort.Search(len(areas), func(i int) bool { return areas[i].End > a.Start }); i < len(areas) {
+		if then := areas[i].Name; then != link && !strings.HasSuffix(then, deletedSuffix) && !strings.Contains(then, `\012`) {
+			return then
+		}
+	}
 	if !isDeleted(link, st) {
 		return link
 	}
