@@ -44,7 +44,13 @@ func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket)
 		out.State = descriptor.Widowed // Until its peer is found.
 	}
 	if info.connected || out.Type == unix.SOCK_DGRAM {
-		out.Unread, u.senders = s.peekAll(out.Type)
+		// A pending error comes before any message, and a read would take it from the parent.
+		failed := s.polls(unix.POLLERR)
+		if out.Unheard = failed && out.Type != unix.SOCK_DGRAM; !failed || out.Type == unix.SOCK_STREAM {
+			out.Unread, u.senders = s.peekAll(out.Type)
+		} else if unread, _ := unix.IoctlGetInt(s.fd, unix.TIOCINQ); unread > 0 {
+			return "a socket with unread messages behind an error"
+		}
 	}
 	if !info.connected || out.Type == unix.SOCK_DGRAM {
 		obstacle = t.describeName(s, out)
@@ -57,8 +63,7 @@ func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket)
 
 // peekAll reads a socket's queue, and leaves it as it is.
 func (s *socket) peekAll(kind int) (messages []descriptor.Message, senders [][]byte) {
-	// A pending error comes before any datagram, and a read would take it from the parent.
-	if !s.polls(unix.POLLIN) || kind != unix.SOCK_STREAM && s.polls(unix.POLLERR) {
+	if !s.polls(unix.POLLIN) {
 		return nil, nil
 	}
 	offset := s.number(unix.SOL_SOCKET, unix.SO_PEEK_OFF)

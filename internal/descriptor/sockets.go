@@ -50,6 +50,9 @@ type Socket struct {
 	Unread    []Message
 	ShutRead  bool
 	ShutWrite bool
+	// Unheard marks a Widowed socket whose peer had not read all that it was sent.
+	// Its next read fails with ECONNRESET.
+	Unheard bool `cbor:",omitempty"`
 
 	// Groups are the multicast groups that a UDP socket has joined.
 	Groups []Group `cbor:",omitempty"`

@@ -36,7 +36,11 @@ func (t *table) planSockets(n *network) {
 				finish(s.Peer, ends[1])
 			}
 		case descriptor.Widowed:
-			finish(i, t.planPair(s, &descriptor.Socket{})[0])
+			var peer descriptor.Socket
+			if s.Unheard {
+				peer.Unread = []descriptor.Message{{Data: []byte{0}}}
+			}
+			finish(i, t.planPair(s, &peer)[0])
 		case descriptor.Asking:
 			answered := *s
 			answered.Unread = []descriptor.Message{{Data: n.answer}}
