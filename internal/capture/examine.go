@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -60,7 +61,7 @@ func (j *job) findResets(d *descriptor.Descriptor) {
 			}
 		}
 		for _, m := range p.out.Memory.Mappings {
-			if m.WipeOnFork {
+			if m.WipeOnFork && slices.ContainsFunc(p.areas, func(a procfs.Area) bool { return a.Has(m.Start) }) {
 				j.reset(p, fmt.Sprintf("has wipe-on-fork memory at %v, which a child reads as zeros", m.Span))
 			}
 		}

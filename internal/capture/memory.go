@@ -68,12 +68,15 @@ func (j *job) describeMemory(ctx context.Context, p *process, dir procfs.Dir, fr
 		return err
 	}
 
-	j.frozen.InShadow.Add(frozen.Within(s.own...).Plus(s.origin)...)
 	mem, err := os.Open(dir.Path("mem"))
 	if err != nil {
 		return err
 	}
 	defer mem.Close()
+	if err := s.showForksToOpenSSL(ctx, areas, mem); err != nil {
+		return err
+	}
+	j.frozen.InShadow.Add(frozen.Within(s.own...).Plus(s.origin)...)
 	return j.pages.Fill(ctx, frozen.Missing(s.own...).Plus(s.origin), memorySource{mem, s.origin})
 }
 
