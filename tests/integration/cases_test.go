@@ -7,6 +7,7 @@ import (
 	"net"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -70,6 +71,21 @@ func TestCaseSocketToTheOutsideIsClosed(t *testing.T) {
 	}
 }
 
+func TestCasePeerLeftWithoutReading(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(
+		`jilted := lambda kind: (pair := socket.socketpair(type=kind), pair[0].send(b"unread"), pair[1].send(b"last"), pair[1].close())[0][0]`,
+		`stream := jilted(socket.SOCK_STREAM), packets := jilted(socket.SOCK_SEQPACKET)`,
+	)
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("unread messages behind an error on fd 4")
+	parent.Answers(`os.strerror(packets.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))`, "Connection reset by peer")
+	for _, c := range []*container{node.Fork(node.Prepare(parent.ID), b), parent} {
+		c.Answers(`packets.recv(9), stream.recv(9)`, "(b'last', b'last')")
+		c.Answers(`libc.read(stream.fileno(), b"x", 1), os.strerror(ctypes.get_errno())`, "(-1, 'Connection reset by peer')")
+	}
+}
+
 func TestCaseDeletedLibraryWorks(t *testing.T) {
 	origin, target, b := newNode(t), newNode(t), pythonBundle(t, "holder.py")
 	parent := origin.Warm(b)
@@ -98,21 +114,43 @@ func TestCaseExecIsLeftOut(t *testing.T) {
 
 func TestCaseChildrenDrawDifferentNumbers(t *testing.T) {
 	origin, target, b := newNode(t), newNode(t), pythonBundle(t, "holder.py")
-	draws := []string{`os.getrandom(16)`, `os.read(urandom, 16)`, `(libc.arc4random(), libc.arc4random())`}
+	draws := []string{
+		`os.getrandom(16)`, `os.read(urandom, 16)`,
+		`in_subprocess(lambda: ssl.RAND_bytes(16))`, `ssl.RAND_bytes(16)`,
+	}
 	parent := origin.Warm(b)
-	parent.Evaluates(`urandom := os.open("/dev/urandom", os.O_RDONLY)`)
+	parent.Evaluates(
+		`ssl := __import__("ssl"), urandom := os.open("/dev/urandom", os.O_RDONLY), pipe := os.pipe()`,
+		`in_subprocess := lambda f: (os.fork() or (os.write(pipe[1], f()), os._exit(0))) and os.wait() and os.read(pipe[0], 16)`,
+	)
 	parent.Evaluates(draws...)
 
-	all := append(target.ForkSeveral(origin.Prepare(parent.ID), b), origin.Serve(parent))
+	children := target.ForkSeveral(origin.Prepare(parent.ID), b)
+	children[0].Evaluates(draws...)
+	all := slices.Concat(children, origin.ForkSeveral(target.Prepare(children[0].ID), b), []*server{origin.Serve(parent)})
+	drawn := make(map[string]bool)
 	for _, draw := range draws {
-		drawn := make(map[string]bool)
 		for _, s := range all {
-			drawn[s.Ask(draw)] = true
-		}
-		if len(drawn) != len(all) {
-			t.Errorf("from %s, %d containers drew only %v", draw, len(all), drawn)
+			number := s.Ask(draw)
+			if drawn[number] {
+				t.Errorf("from %s, %s drew %s, as another has", draw, s.ID, number)
+			}
+			drawn[number] = true
 		}
 	}
+}
+
+// A seed's mappings are read after the parent has been let go.
+func TestCaseMappedFileMovesDuringThePrepare(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(
+		`fd := os.open("/tmp/0", os.O_RDWR | os.O_CREAT), os.ftruncate(fd, 4096), m := mmap.mmap(fd, 4096), stop := threading.Event()`,
+		`move := lambda: any(os.rename(f"/tmp/{i}", f"/tmp/{i + 1}") or stop.wait(0.0001) for i in range(1 << 60))`,
+		`mover := threading.Thread(target=move), mover.start()`,
+	)
+	child := node.Fork(node.Prepare(parent.ID), b)
+	child.Answers(`stop.set(), mover.join(), m.write(b"x"), os.pread(fd, 1, 0)`, "(None, None, 1, b'x')")
 }
 
 func TestCaseDeviceIsRefused(t *testing.T) {
