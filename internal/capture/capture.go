@@ -47,6 +47,8 @@ type Parent struct {
 	Tmpfs []string
 	// Upper is its root's upper layer, if that has no path.
 	Upper *os.File
+	// Unfilled, for a child, returns the file of its seed that a placeholder stands for.
+	Unfilled func(*unix.Stat_t) *descriptor.Written
 	// Asker is the inode of the daemon's end of the connection on which the
 	// parent has asked for this prepare, if it has.
 	Asker uint64

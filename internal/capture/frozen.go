@@ -30,6 +30,7 @@ type Frozen struct {
 
 	files        []heldFile           // one for each of the descriptor's MappedFiles
 	fileMappings []descriptor.Mapping // by their pages in the seed
+	unfilled     unfilled
 }
 
 func newFrozen() *Frozen {
@@ -42,10 +43,10 @@ func (f *Frozen) openShadow(process int, dir procfs.Dir) (err error) {
 }
 
 // ReadPages implements store.Source.
-func (f *Frozen) ReadPages(_ context.Context, pages span.Set, buf []byte) error {
+func (f *Frozen) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {
 	for _, run := range pages {
 		for !run.Empty() {
-			n, err := f.readSome(run, buf)
+			n, err := f.readSome(ctx, run, buf)
 			if err != nil {
 				return err
 			}
@@ -56,7 +57,10 @@ func (f *Frozen) ReadPages(_ context.Context, pages span.Set, buf []byte) error 
 }
 
 // readSome reads as much of the start of run as lies in one place.
-func (f *Frozen) readSome(run span.Span, buf []byte) (uint64, error) {
+func (f *Frozen) readSome(ctx context.Context, run span.Span, buf []byte) (uint64, error) {
+	if n, err := f.unfilled.readSome(ctx, run, buf); n > 0 {
+		return n, err
+	}
 	if f.InShadow.Has(run.Start) {
 		n := f.InShadow.Within(run)[0].Len()
 		process := descriptor.ProcessAt(run.Start)

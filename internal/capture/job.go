@@ -26,6 +26,7 @@ type job struct {
 	tree     *tree
 	mapped   map[inode]int // indexes into MappedFiles
 	nameless namelessFiles
+	copies   copies
 
 	refusals []error
 	resets   []string
@@ -80,6 +81,7 @@ func (j *job) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	defer j.copyAhead(ctx).close()
 	if err := j.whileStopped(ctx, func() error { return j.snapshot(ctx, room) }); err != nil {
 		return err
 	}
@@ -94,7 +96,7 @@ func (j *job) run(ctx context.Context) error {
 	}
 	descriptor.SortExtents(d.Extents)
 	slices.SortFunc(j.frozen.fileMappings, func(a, b descriptor.Mapping) int { return cmp.Compare(a.Start, b.Start) })
-	if err := j.frozen.digestFiles(j.Digests); err != nil {
+	if err := errors.Join(j.finishWritten(), j.frozen.digestFiles(j.Digests)); err != nil {
 		return err
 	}
 	return d.Validate()

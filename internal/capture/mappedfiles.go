@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"runtime"
 	"sort"
@@ -24,6 +25,8 @@ type heldFile struct {
 	file *os.File // nil if the seed serves none of its pages
 	path string
 	stat unix.Stat_t
+	// copy is the seed's own, if the parent wrote the file.
+	copy io.ReaderAt
 }
 
 // fileOf returns the link in /proc to the file that an area maps.
@@ -123,6 +126,10 @@ func (f *Frozen) digestFiles(digests *digest.Cache) error {
 
 // read reads the file as it was at the prepare, with zeros past its end.
 func (h *heldFile) read(b []byte, offset int64) error {
+	if h.copy != nil {
+		_, err := h.copy.ReadAt(b, offset)
+		return err
+	}
 	if _, err := readPadded(h.file, b, offset); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,42 +20,67 @@ import (
 	"github.com/runm-project/runm/internal/store"
 )
 
-// Written files are copied while the parent is stopped, and again into each
-// child before it runs.
-const (
-	maxWrittenFiles = 50_000
-	maxWrittenBytes = 4 << 30
-)
+const maxWrittenFiles = 50_000
 
-// fileWalk gathers what a parent has written.
+// fileWalk lists what a parent has written: its writable layer and its tmpfs
+// mounts. Volumes are a child's own.
 type fileWalk struct {
 	*job
-	ctx    context.Context
-	out    *descriptor.Descriptor
-	ids    idMaps
-	mounts map[string]bool
-	links  map[inode]string // the first path of each file that has several
-	copied uint64
-	next   uint64 // where the next contents go
+	// visit is called for each file but a symbolic link, by its first path.
+	visit func(*walked) error
+
+	written []*descriptor.Written
+	ids     idMaps
+	mounts  map[string]bool
+	links   map[inode]*descriptor.Written // the first path of each regular file
+	// upper is the writable layer, while that is being walked.
+	upper *os.File
 }
 
-// describeWritten copies the parent's writable layer and its tmpfs mounts.
-// Volumes are a child's own.
+// walked is a file that a walk has come to.
+type walked struct {
+	*descriptor.Written
+	dir  *os.File
+	stat unix.Stat_t
+}
+
+// describeWritten copies what the parent has written.
 func (j *job) describeWritten(ctx context.Context, p *process) error {
-	mounts, err := p.dir.Mounts()
+	copier := j.newCopier(ctx)
+	w := &fileWalk{job: j}
+	w.visit = func(f *walked) (err error) {
+		if f.Attributes, err = readAttributes(f, w.ids); err != nil {
+			return err
+		}
+		return copier.add(f)
+	}
+	err := w.run(p.dir)
+	if err := cmp.Or(copier.wait(), err); err != nil {
+		return fmt.Errorf("copy the files that it wrote: %w", err)
+	}
+	d := j.frozen.Descriptor
+	d.Written, j.copies.byInode = nil, w.links
+	for _, out := range w.written {
+		d.Written = append(d.Written, *out)
+	}
+	return nil
+}
+
+func (w *fileWalk) run(dir procfs.Dir) error {
+	mounts, err := dir.Mounts()
 	if err != nil {
 		return err
 	}
-	w := &fileWalk{job: j, ctx: ctx, out: j.frozen.Descriptor, mounts: make(map[string]bool), links: make(map[inode]string), next: descriptor.ContentsBase}
-	if w.ids, err = readIDMaps(p.dir); err != nil {
+	if w.ids, err = readIDMaps(dir); err != nil {
 		return err
 	}
-	root, err := os.Open(p.dir.Path("root"))
+	root, err := os.Open(dir.Path("root"))
 	if err != nil {
 		return err
 	}
 	defer root.Close()
 
+	w.mounts, w.links = make(map[string]bool), make(map[inode]*descriptor.Written)
 	for _, m := range mounts {
 		w.mounts[m.Point] = true
 	}
@@ -63,11 +89,11 @@ func (j *job) describeWritten(ctx context.Context, p *process) error {
 		case m.ReadOnly:
 		case m.Point == "/" && m.Upper != "":
 			err = w.walkLayer(root, m)
-		case m.Type == "tmpfs" && slices.Contains(j.parent.Tmpfs, m.Point):
+		case m.Type == "tmpfs" && slices.Contains(w.parent.Tmpfs, m.Point):
 			err = w.walkMount(root, m.Point)
 		}
 		if err != nil {
-			return fmt.Errorf("copy the files that it wrote: %w", err)
+			return err
 		}
 	}
 	return nil
@@ -87,10 +113,13 @@ func (w *fileWalk) walkLayer(root *os.File, m procfs.Mount) error {
 	if err != nil {
 		return err
 	}
-	w.out.Overlays = []string{id}
+	d := w.frozen.Descriptor
+	d.Overlays = []string{id}
 	if w.parent.Seed != nil {
-		w.out.Overlays = append(w.out.Overlays, w.parent.Seed.Overlays...)
+		d.Overlays = append(d.Overlays, w.parent.Seed.Overlays...)
 	}
+	w.upper = upper
+	defer func() { w.upper = nil }()
 	return w.walk("/", upper, root)
 }
 
@@ -131,7 +160,7 @@ func (w *fileWalk) walk(at string, upper, dir *os.File) error {
 	}
 	slices.Sort(names)
 	for _, name := range names {
-		if len(w.out.Written) == maxWrittenFiles {
+		if len(w.written) == maxWrittenFiles {
 			return fmt.Errorf("there are more than %d; put them into the image, or on a volume", maxWrittenFiles)
 		}
 		if entry := path.Join(at, name); !w.mounts[entry] {
@@ -143,38 +172,45 @@ func (w *fileWalk) walk(at string, upper, dir *os.File) error {
 	return nil
 }
 
-func (w *fileWalk) add(entry string, upper, dir *os.File) (err error) {
-	name := path.Base(entry)
-	var st unix.Stat_t
-	if err := unix.Fstatat(int(dir.Fd()), name, &st, unix.AT_SYMLINK_NOFOLLOW); errors.Is(err, unix.ENOENT) { // A whiteout.
-		w.out.Written = append(w.out.Written, descriptor.Written{Path: entry})
+func (w *fileWalk) add(entry string, upper, dir *os.File) error {
+	name, out := path.Base(entry), &descriptor.Written{Path: entry}
+	f := &walked{Written: out, dir: dir}
+	if err := unix.Fstatat(int(dir.Fd()), name, &f.stat, unix.AT_SYMLINK_NOFOLLOW); errors.Is(err, unix.ENOENT) { // A whiteout.
+		w.written = append(w.written, out)
 		return nil
 	} else if err != nil {
 		return &os.PathError{Op: "stat", Path: entry, Err: err}
 	}
-	out := descriptor.Written{Path: entry, Mode: st.Mode, Modified: st.Mtim.Nano()}
-	out.UID, out.GID = w.ids.ownerOf(&st)
+	out.Mode, out.Modified = f.stat.Mode, f.stat.Mtim.Nano()
+	out.UID, out.GID = w.ids.ownerOf(&f.stat)
 	switch out.Type() {
 	case unix.S_IFDIR:
+		if err := w.visit(f); err != nil {
+			return err
+		}
 		return w.addDirectory(out, upper, dir)
 	case unix.S_IFLNK:
 		target := make([]byte, unix.PathMax)
-		n, linkErr := unix.Readlinkat(int(dir.Fd()), name, target)
-		out.Target, err = string(target[:max(n, 0)]), linkErr
+		n, err := unix.Readlinkat(int(dir.Fd()), name, target)
+		out.Target, w.written = string(target[:max(n, 0)]), append(w.written, out)
+		return err
 	case unix.S_IFREG:
-		if out.Target = w.links[inode{st.Dev, st.Ino}]; out.Target == "" {
-			w.links[inode{st.Dev, st.Ino}] = entry
-			err = w.addContents(&out, dir, uint64(st.Size))
+		if first := w.links[f.inode()]; first != nil {
+			out.Target, w.written = first.Path, append(w.written, out)
+			return nil
 		}
+		w.links[f.inode()] = out
 	case unix.S_IFIFO:
 	default: // A socket's file comes with the socket, and devices with the bundle.
 		return nil
 	}
-	w.out.Written = append(w.out.Written, out)
-	return err
+	w.written = append(w.written, out)
+	return w.visit(f)
 }
 
-func (w *fileWalk) addDirectory(out descriptor.Written, upperParent, parent *os.File) error {
+func (f *walked) inode() inode { return inode{f.stat.Dev, f.stat.Ino} }
+
+func (w *fileWalk) addDirectory(out *descriptor.Written, upperParent, parent *os.File) error {
 	name := path.Base(out.Path)
 	dir, err := openIn(int(parent.Fd()), name, unix.O_DIRECTORY, inPlace)
 	if err != nil {
@@ -192,15 +228,15 @@ func (w *fileWalk) addDirectory(out descriptor.Written, upperParent, parent *os.
 			upper = nil
 		}
 	}
-	w.out.Written = append(w.out.Written, out)
-	count := len(w.out.Written)
+	w.written = append(w.written, out)
+	count := len(w.written)
 	if err := w.walk(out.Path, upper, dir); err != nil {
 		return err
 	}
 	// One that only leads to a mount point is the runtime's work.
 	leads := func(point string) bool { return strings.HasPrefix(point, out.Path+"/") }
-	if len(w.out.Written) == count && !out.Opaque && slices.ContainsFunc(slices.Collect(maps.Keys(w.mounts)), leads) {
-		w.out.Written = w.out.Written[:count-1]
+	if len(w.written) == count && !out.Opaque && slices.ContainsFunc(slices.Collect(maps.Keys(w.mounts)), leads) {
+		w.written = w.written[:count-1]
 	}
 	return nil
 }
@@ -212,31 +248,6 @@ func hidesImage(upper *os.File) bool {
 	n, _ := unix.Flistxattr(int(upper.Fd()), names)
 	list := string(names[:max(n, 0)])
 	return strings.Contains(list, ".overlay.opaque\x00") || strings.Contains(list, ".overlay.redirect\x00")
-}
-
-func (w *fileWalk) addContents(out *descriptor.Written, dir *os.File, size uint64) error {
-	if size == 0 {
-		return nil
-	}
-	f, err := openIn(int(dir.Fd()), path.Base(out.Path), unix.O_RDONLY, inPlace)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	data, err := dataIn(f, span.Span{End: span.RoundUp(size)})
-	if err != nil {
-		return err
-	}
-
-	out.Offset, out.Size = w.next, size
-	w.next, w.copied = out.Pages().End, w.copied+data.Len()
-	if w.copied > maxWrittenBytes || size > descriptor.MaxContents || w.next-descriptor.ContentsBase > descriptor.MaxContents {
-		return fmt.Errorf("with %s they hold more than %d GiB; put them into the image, or on a volume", out.Path, maxWrittenBytes>>30)
-	}
-	for _, run := range data {
-		out.Data.Add(run.At(out.Offset + run.Start))
-	}
-	return w.pages.Fill(w.ctx, out.Data, contents{f, out.Offset})
 }
 
 // dataIn returns the pages of a file, within bounds, that are no holes.

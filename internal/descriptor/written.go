@@ -2,6 +2,7 @@ package descriptor
 
 import (
 	"fmt"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +33,27 @@ type Written struct {
 	Data span.Set `cbor:",omitempty"`
 	// Target is a symbolic link's, or an earlier path of the same regular file.
 	Target string `cbor:",omitempty"`
+	// Mapped marks the file that MappedFiles has at this path.
+	Mapped bool `cbor:",omitempty"`
+
+	Attributes []Attribute `cbor:",omitempty"`
+}
+
+// Attribute is an extended attribute. The ids in an ACL are the container's own.
+type Attribute struct {
+	Name  string
+	Value []byte
+}
+
+// IsACL reports whether the attribute is an access or a default ACL.
+func (a Attribute) IsACL() bool {
+	return a.Name == "system.posix_acl_access" || a.Name == "system.posix_acl_default"
+}
+
+// IsCarried reports whether the attribute is one that a file's owner may set.
+// The others give privileges, or are the host's.
+func (a Attribute) IsCarried() bool {
+	return a.IsACL() || strings.HasPrefix(a.Name, "user.") && !strings.ContainsRune(a.Name, 0)
 }
 
 // Type returns the S_IFMT bits of the mode.
@@ -52,33 +74,50 @@ func (d *Descriptor) Contents() span.Set {
 }
 
 func (d *Descriptor) validateWritten() error {
-	next := uint64(ContentsBase)
+	seen := map[string]bool{"/": true}
 	for _, w := range d.Written {
-		if err := validatePath(w.Path); err != nil {
+		if err := w.validate(); err != nil {
 			return err
 		}
-		switch w.Type() {
-		case unix.S_IFREG:
-			if w.Target != "" {
-				if err := validatePath(w.Target); err != nil {
-					return err
-				}
+		// Resume trusts that a file which it has made is still at its path.
+		if seen[w.Path] {
+			return fmt.Errorf("%s is written twice", w.Path)
+		}
+		seen[w.Path] = true
+	}
+	return nil
+}
+
+func (w *Written) validate() error {
+	if err := validatePath(w.Path); err != nil {
+		return err
+	}
+	switch w.Type() {
+	case unix.S_IFREG:
+		if w.Target != "" {
+			if err := validatePath(w.Target); err != nil {
+				return err
 			}
-		case 0, unix.S_IFDIR, unix.S_IFLNK, unix.S_IFIFO:
-		default:
-			return fmt.Errorf("%s is a type of file that is not carried", w.Path)
 		}
-		if w.Path == "/" || w.Size > 0 && (w.Offset != next || w.Size > MaxContents) || next > ContentsBase+MaxContents {
-			return fmt.Errorf("%s has bad contents", w.Path)
+	case 0, unix.S_IFDIR, unix.S_IFLNK, unix.S_IFIFO:
+	default:
+		return fmt.Errorf("%s is a type of file that is not carried", w.Path)
+	}
+	for _, a := range w.Attributes {
+		if !a.IsCarried() {
+			return fmt.Errorf("%s has the attribute %q, which is not carried", w.Path, a.Name)
 		}
-		next += w.Pages().Len()
-		floor := w.Offset
-		for _, run := range w.Data {
-			if !run.WholePages() || run.Start < floor || run.End > w.Pages().End {
-				return fmt.Errorf("%s has bad contents", w.Path)
-			}
-			floor = run.End
-		}
+	}
+
+	bad := w.Size > 0 && (w.Type() != unix.S_IFREG || w.Target != "" || w.Size > MaxContents ||
+		w.Offset%span.PageSize != 0 || w.Offset < ContentsBase || w.Offset-ContentsBase > MaxContents-w.Size)
+	floor := w.Offset
+	for _, run := range w.Data {
+		bad = bad || !run.WholePages() || run.Start < floor || run.End > w.Pages().End
+		floor = run.End
+	}
+	if bad {
+		return fmt.Errorf("%s has bad contents", w.Path)
 	}
 	return nil
 }

@@ -80,3 +80,24 @@ func OpenFreezer(pid int) *os.File {
 	}
 	return os.NewFile(uintptr(fd), path)
 }
+
+// ShareMemoryCgroup moves a process into the cgroup that is charged for the
+// memory of another, if the host has one.
+func ShareMemoryCgroup(pid, with int) error {
+	paths, err := cgroups.ParseCgroupFile(procfs.Process(with).Path("cgroup"))
+	if err != nil {
+		return err
+	}
+	if cgroups.IsCgroup2UnifiedMode() {
+		return cgroups.WriteCgroupProc(filepath.Join(CgroupRoot, paths[""]), pid)
+	}
+	path, ok := paths["memory"]
+	if !ok {
+		return nil
+	}
+	top, root, err := cgroups.FindCgroupMountpointAndRoot(CgroupRoot, "memory")
+	if err != nil {
+		return err
+	}
+	return cgroups.WriteCgroupProc(filepath.Join(top, strings.TrimPrefix(path, root)), pid)
+}

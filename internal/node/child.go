@@ -15,6 +15,7 @@ import (
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/host"
+	"github.com/runm-project/runm/internal/placeholder"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/stub"
 )
@@ -25,6 +26,7 @@ type liveChild struct {
 	seed      *seed
 	blueprint *blueprint // nil unless the daemon built its container
 	memory    engine.Child
+	files     *placeholder.Set
 	program   control.Program
 
 	pidfd   *os.File
@@ -75,16 +77,19 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	}
 
 	s := c.seed
+	fail := func(reason error) {
+		n.log.Error("child is killed", "child", c.ID, "seed", s.ref.ID, "reason", reason)
+		c.kill(reason)
+	}
+	c.files = n.gate.NewSet(process.Pid, s.memory, fail)
 	result, err := resume.Resume(ctx, resume.Request{
 		Stub: process, Policy: policy,
 		Descriptor: s.descriptor, Memory: s.memory, Eager: eager, Answer: answer,
-		Engine: n.engine, Digests: &n.digests,
-		Fail: func(reason error) {
-			n.log.Error("child is killed", "child", c.ID, "seed", s.ref.ID, "reason", reason)
-			c.kill(reason)
-		},
+		Placeholders: c.files, PassingRoot: c.upper != nil,
+		Engine: n.engine, Digests: &n.digests, Fail: fail,
 	})
 	if err != nil {
+		c.files.Close()
 		dismiss()
 		if reason := child.Reason(c.Root, c.ID); reason != "" {
 			err = errors.New(reason)
@@ -99,6 +104,7 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 		cancel := context.AfterFunc(n.ctx, func() { c.kill(fmt.Errorf("%w, and nothing else can serve its memory", context.Cause(n.ctx))) })
 		c.awaitExit()
 		cancel()
+		c.files.Close() // A filler would keep its cgroup.
 		n.children.m.CompareAndDelete(stateDir(c.Container), c)
 		s.update(func() { s.children-- })
 		close(c.exited)

@@ -20,6 +20,7 @@ import (
 	"github.com/runm-project/runm/internal/digest"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/engine/user"
+	"github.com/runm-project/runm/internal/placeholder"
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/transport"
 	"github.com/runm-project/runm/internal/warden"
@@ -49,6 +50,7 @@ type node struct {
 	peers   *transport.Client
 
 	engine   engine.Engine
+	gate     placeholder.Gate
 	warden   *warden.Warden
 	pool     *leanpool.Pool
 	capturer capture.Capturer
@@ -84,6 +86,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer n.warden.Close()
+	defer n.gate.Close()
 	n.sweepRoots()
 	if err := os.RemoveAll(filepath.Join(n.dir, socketsDir)); err != nil {
 		return err

@@ -87,7 +87,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		if !c.seed.use() {
 			return nil, libcontainer.ErrNotRunning
 		}
-		p.seed, p.Upper = c.seed, c.upper
+		p.seed, p.Upper, p.Unfilled = c.seed, c.upper, c.files.Unfilled
 		p.Seed = &capture.Ancestor{
 			Layers: c.seed.descriptor.Layers, Overlays: c.seed.descriptor.Overlays,
 			Memory: c.seed.memory, Child: c.memory, Stub: stub.Arena(c.seed.base),

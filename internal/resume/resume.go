@@ -5,8 +5,8 @@
 // the stub fork one for each process. Each then runs four programs: it lays out
 // its address space, has the engine map the seed's memory, restores its state,
 // and starts its threads, which give up their rights and wait. The package
-// imports confine, descriptor, digest, engine, host, lineage, osthread, procfs,
-// span and stub.
+// imports confine, descriptor, digest, engine, host, lineage, osthread,
+// placeholder, procfs, span and stub.
 package resume
 
 import (
@@ -22,6 +22,7 @@ import (
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/digest"
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/placeholder"
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/stub"
 )
@@ -39,6 +40,11 @@ type Request struct {
 	Eager bool
 	// Answer is what the fork socket tells the child, if its parent had asked.
 	Answer []byte
+
+	// Placeholders takes the files that come on demand. The caller closes it.
+	Placeholders *placeholder.Set
+	// PassingRoot is set if the root is an overlay that ends with the child.
+	PassingRoot bool
 
 	Engine  engine.Engine
 	Digests *digest.Cache

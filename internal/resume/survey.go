@@ -49,13 +49,14 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 		permitted := process.Record("status").Number("CapPrm", 16)
 		f.stubCaps[0].Permitted, f.stubCaps[1].Permitted = uint32(permitted), uint32(permitted>>32)
 	}
-	if err := restoreWritten(ctx, r, root, f.stubCaps); err != nil {
+	given, err := restoreWritten(ctx, r, root, f.stubCaps)
+	if err != nil {
 		return nil, err
 	}
 	if err := checkNamedFiles(root, r.Descriptor); err != nil {
 		return nil, err
 	}
-	f.sameFile = findMappedFiles(root, r.Descriptor.MappedFiles, r.Digests)
+	f.sameFile = findMappedFiles(root, r.Descriptor.MappedFiles, given, r.Digests)
 	if f.network.stale, err = staleSockets(r, root); err != nil {
 		return nil, err
 	}
@@ -101,12 +102,13 @@ func lookupWith(root int, path string, flags, resolve uint64) (fd int, st unix.S
 
 // findMappedFiles says which files the root has, byte for byte. Any doubt means
 // no: the seed has them all.
-func findMappedFiles(root int, files []descriptor.MappedFile, digests *digest.Cache) []bool {
+func findMappedFiles(root int, files []descriptor.MappedFile, given map[string]bool, digests *digest.Cache) []bool {
 	same := make([]bool, len(files))
 	var hashers errgroup.Group
 	hashers.SetLimit(runtime.GOMAXPROCS(0))
 	for i, f := range files {
-		if f.Path == "" {
+		if there, known := given[f.Path]; known || f.Path == "" {
+			same[i] = there
 			continue
 		}
 		fd, st, err := lookup(root, f.Path, unix.RESOLVE_NO_SYMLINKS)

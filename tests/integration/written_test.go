@@ -102,3 +102,50 @@ func TestSetuidFileNeverGetsAnotherOwner(t *testing.T) {
 	node.Fork(ref, b).Answers(owner, "(5, '0o104755')")
 	node.Fork(ref, pythonBundle(t, "holder.py").Edit(withCaps())).Answers(owner, "(0, '0o100755')")
 }
+
+func TestAttributesReachTheChild(t *testing.T) {
+	node := newNode(t)
+	for _, edit := range []func(*specs.Spec){func(*specs.Spec) {}, inUserNamespace} {
+		b := pythonBundle(t, "holder.py").LikeDocker().Edit(edit)
+		parent := node.Warm(b)
+		parent.Evaluates(
+			`pack := __import__("struct").pack, os.chdir("/tmp"), os.mkdir("d"), open("d/plain", "w").close(), open("f", "w").write("x" * (1 << 20))`,
+			`acl := pack("<I" + "HHi" * 6, 2, 1, 5, -1, 2, 6, 7, 4, 0, -1, 8, 4, 9, 16, 6, -1, 32, 0, -1)`,
+			`os.setxattr("f", "security.capability", pack("<5I", 0x2000000, 1 << 13, 0, 0, 0)), os.link("f", "twin")`,
+			`os.setxattr("f", "system.posix_acl_access", acl), os.setxattr("d", "system.posix_acl_default", acl)`,
+			`attributes := lambda: [(oct(os.stat(p).st_mode), [(a, os.getxattr(p, a) == acl) for a in sorted(os.listxattr(p))]) for p in ("twin", "d", "d/plain")]`,
+		)
+		var user string
+		if tmpfsTakesUserAttributes(t) {
+			parent.Evaluates(`os.setxattr("f", "user.note", acl)`)
+			user = ", ('user.note', True)"
+		}
+		child := node.Fork(node.Prepare(parent.ID), b)
+		child.Answers(`open("f").read().count("x") >> 20`, "1")
+		child.Answers("attributes()",
+			"[('0o100560', [('system.posix_acl_access', True)"+user+"]), ('0o40755', [('system.posix_acl_default', True)]), ('0o100644', [])]")
+	}
+}
+
+// tmpfsTakesUserAttributes is true from Linux 6.6.
+func tmpfsTakesUserAttributes(t *testing.T) bool {
+	fd, err := unix.MemfdCreate("", unix.MFD_CLOEXEC)
+	must(t, err)
+	defer unix.Close(fd)
+	return unix.Fsetxattr(fd, "user.note", nil, 0) == nil
+}
+
+// Large files are copied while the parent runs, and it may write meanwhile in ways
+// that change no time.
+func TestFilesAreOfTheSameInstantAsMemory(t *testing.T) {
+	image := func() *bundle { return overlaid(newBundle(t, "/app/scribbler").LikeDocker()) }
+	node := newNode(t)
+	parent := node.Warm(image())
+	for range 2 {
+		ref := node.Prepare(parent.ID)
+		if seed := node.AwaitDrained(ref); seed.StoreBytes != seed.MemoryBytes {
+			t.Errorf("the store holds %d bytes of a seed of %d", seed.StoreBytes, seed.MemoryBytes)
+		}
+		node.Fork(ref, image()).Do("check")
+	}
+}
