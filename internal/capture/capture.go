@@ -1,6 +1,6 @@
 // Package capture turns a running container into a descriptor and frozen
 // memory. It imports confine, descriptor, digest, engine, host, lineage,
-// osthread, procfs, span and store.
+// osthread, procfs, span, store and sysv.
 //
 // The parent is stopped with ptrace only for as long as it takes to read its
 // threads and descriptors, and to make each process clone a shadow: a
@@ -41,7 +41,9 @@ type Parent struct {
 	Limits  map[int]unix.Rlimit
 	Umask   uint32
 	Seccomp bool
-	Profile string // AppArmor's
+	// SharedIPC is set if its IPC namespace was not made for it.
+	SharedIPC bool
+	Profile   string // AppArmor's
 
 	// Tmpfs holds the mount points of its own tmpfs mounts.
 	Tmpfs []string

@@ -123,6 +123,9 @@ func (t *fileTable) add(f *openFile) error {
 }
 
 func (t *fileTable) describe(f *openFile) (descriptor.File, error) {
+	if t.job.mqueues.has(&f.stat) {
+		return t.describePOSIXQueue(f)
+	}
 	if strings.HasPrefix(f.link, "/") && isDeleted(f.link, &f.stat) {
 		if name := t.otherName(f.link, &f.stat); name != "" {
 			f.link = name

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/runm-project/runm/internal/osthread"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/store"
+	"github.com/runm-project/runm/internal/sysv"
 )
 
 // job is one prepare.
@@ -27,6 +29,8 @@ type job struct {
 	mapped   map[inode]int // indexes into MappedFiles
 	nameless namelessFiles
 	copies   copies
+	mqueues  posixQueues
+	queued   uint64 // bytes, in message queues of both kinds
 
 	refusals []error
 	resets   []string
@@ -81,6 +85,13 @@ func (j *job) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := sysv.Enter(j.parent.Pid); err != nil {
+		return err
+	}
+	if err := j.mqueues.mount(); err != nil {
+		return fmt.Errorf("look for its message queues: %w", err)
+	}
+	defer j.mqueues.dir.Close()
 	defer j.copyAhead(ctx).close()
 	if err := j.whileStopped(ctx, func() error { return j.snapshot(ctx, room) }); err != nil {
 		return err
@@ -135,7 +146,7 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 	if err := j.note(describeTree(t, j.parent, d)); err != nil {
 		return err
 	}
-	errs := []error{j.describeFiles()}
+	errs := []error{j.describePOSIXQueues(), j.describeFiles(), j.describeIPC(ctx)}
 	for _, p := range t.processes {
 		errs = append(errs, checkProcess(p, j.parent), j.nameless.addMapped(p))
 		if p != t.init() {
@@ -164,11 +175,11 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 }
 
 func (j *job) snapshotProcess(ctx context.Context, p *process, roomForShadow bool) error {
-	if err := j.note(describeThreads(p, j.parent, p.out)); err != nil {
+	if err := j.note(describeThreads(p, j.parent, p.out), j.findPOSIXTimers(p)); err != nil {
 		return err
 	}
 	return p.main().borrow(func(c *caller) (err error) {
-		if err := j.note(describeProcess(c, p, j.parent, p.out), j.findLayout(c, p)); err != nil {
+		if err := j.note(describeProcess(c, p, j.parent, p.out), describeUndo(c, p, j.frozen.Descriptor.IPC.Semaphores), j.findLayout(c, p)); err != nil {
 			return err
 		}
 		if roomForShadow {
@@ -199,8 +210,12 @@ func (j *job) describeShadow(ctx context.Context, p *process) error {
 		return err
 	}
 	s.leaveCgroups()
-	if err := j.frozen.openShadow(p.index, s.dir); err != nil || p.described {
+	err := j.frozen.openShadow(p.index, s.dir)
+	if err == nil && !p.described {
+		err = j.describeMemory(ctx, p, s.dir, everything)
+	}
+	if err != nil {
 		return err
 	}
-	return j.describeMemory(ctx, p, s.dir, everything)
+	return s.detachSegments(p.attached)
 }

@@ -145,6 +145,8 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 		return s.refuse(a, "a shadow stack")
 	case a.ProtectionKey != 0 && a.Prot != unix.PROT_EXEC:
 		return s.refuse(a, "memory with a protection key")
+	case s.process.attached.Has(a.Start):
+		s.addAttached(a, &m)
 	case s.isAncestors(a):
 		err = s.addInherited(a)
 	case a.Inode != 0 && a.Name != "/dev/zero":

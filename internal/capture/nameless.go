@@ -71,7 +71,7 @@ func namelessObstacle(link string, st *unix.Stat_t, writable bool) string {
 	case st.Mode&unix.S_IFMT != unix.S_IFREG, name == "/secretmem", name == "/anon_hugepage":
 		return "the deleted file " + name
 	case strings.HasPrefix(name, "/SYSV"):
-		return "System V shared memory"
+		return "System V shared memory from another IPC namespace"
 	case st.Nlink > 0 && writable: // An overlay counts the link in the image too.
 		return "the deleted file " + name + ", which has a name in another directory,"
 	}
@@ -118,7 +118,7 @@ func (n *namelessFiles) addMapped(p *process) error {
 	for i := range p.areas {
 		a := &p.areas[i]
 		deleted := strings.HasSuffix(a.Name, deletedSuffix) || strings.HasPrefix(a.Name, "[anon_shmem:")
-		if deleted && (a.Shared || strings.HasPrefix(a.Name, memfdPrefix) && a.Name != store.Name) {
+		if deleted && !p.attached.Has(a.Start) && (a.Shared || strings.HasPrefix(a.Name, memfdPrefix) && a.Name != store.Name) {
 			errs = append(errs, n.addArea(p, a))
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -23,8 +22,6 @@ func checkProcess(p *process, parent *Parent) error {
 
 	root, rootErr := p.dir.Link("root")
 	refuseIf(rootErr == nil && root != "/", "has changed its root to "+root, "prepare it before its chroot, in a mount namespace of its own")
-	timers, timersErr := p.dir.Read("timers")
-	refuseIf(len(timers) > 0, "has a POSIX timer", "delete it before the prepare")
 
 	filters := ownFilters()
 	if parent.Seccomp {
@@ -38,7 +35,7 @@ func checkProcess(p *process, parent *Parent) error {
 		refuseIf(!same(p.pid, t.tid, kcmpFiles, 0, 0) || !same(p.pid, t.tid, kcmpFS, 0, 0),
 			"has a thread with its own descriptors or working directory", "end that thread before the prepare")
 	}
-	return errors.Join(append(refusals, checkProfile(p, parent.Profile), rootErr, timersErr)...)
+	return errors.Join(append(refusals, checkProfile(p, parent.Profile), rootErr)...)
 }
 
 // ownFilters counts the seccomp filters that the runtime itself hands down.
@@ -50,6 +47,7 @@ const (
 	kcmpVM    = 1
 	kcmpFiles = 2
 	kcmpFS    = 3
+	kcmpUndo  = 6
 )
 
 // same reports whether two threads have one and the same resource.
@@ -79,21 +77,7 @@ func describeProcess(c *caller, p *process, parent *Parent, out *descriptor.Proc
 	if umask := uint32(p.status.Number("Umask", 8)); umask != parent.Umask {
 		out.Umask = &umask
 	}
-	if out.Signals.Pending, err = pendingSignals(c.thread, unix.PTRACE_PEEKSIGINFO_SHARED, p.status.Number("ShdPnd", 16)); err != nil {
-		return err
-	}
-
-	for which := range out.Timers {
-		value, err := c.ask(unix.SYS_GETITIMER, uint64(which), c.buffer())
-		if err != nil {
-			return err
-		}
-		out.Timers[which] = descriptor.Timer{
-			Interval:  time.Duration(value[0])*time.Second + time.Duration(value[1])*time.Microsecond,
-			Remaining: time.Duration(value[2])*time.Second + time.Duration(value[3])*time.Microsecond,
-		}
-	}
-	return p.status.Err()
+	return errors.Join(describeTimers(c, p), p.status.Err())
 }
 
 // describeInherited reads the state that a clone passes on, from the shadow if

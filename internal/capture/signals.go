@@ -28,12 +28,32 @@ func signalActions(c *caller, status *procfs.Record) (map[int][4]uint64, error) 
 	return actions, status.Err()
 }
 
+// describePending reads the signals that wait for a process and for its threads,
+// and counts them.
+func describePending(p *process) (count int, err error) {
+	if p.out.Signals.Pending, err = pendingSignals(p.main(), unix.PTRACE_PEEKSIGINFO_SHARED, p.status.Number("ShdPnd", 16)); err != nil {
+		return 0, err
+	}
+	count = len(p.out.Signals.Pending)
+	for i, t := range p.threads {
+		out := &p.out.Threads[i]
+		if mask := t.status.Number("SigPnd", 16); mask != 0 || len(p.out.POSIXTimers) > 0 {
+			if out.Pending, err = pendingSignals(t, 0, mask); err != nil {
+				return 0, err
+			}
+		}
+		count += len(out.Pending)
+	}
+	return count, nil
+}
+
 // pendingSignals returns the signals that wait in a thread's queue, or with
-// PTRACE_PEEKSIGINFO_SHARED in its process's. The mask has a bit for each.
+// PTRACE_PEEKSIGINFO_SHARED in its process's. The mask has a bit for each
+// that was pending when it stopped.
 func pendingSignals(t *thread, flags uint32, mask uint64) ([]descriptor.Siginfo, error) {
-	mask &^= 1<<(unix.SIGKILL-1) | 1<<(unix.SIGSTOP-1)
+	const unblockable = 1<<(unix.SIGKILL-1) | 1<<(unix.SIGSTOP-1)
 	var pending []descriptor.Siginfo
-	for unqueued, offset := mask, uint64(0); mask != 0; offset++ {
+	for unqueued, offset := mask&^unblockable, uint64(0); ; offset++ {
 		var info descriptor.Siginfo
 		args := struct {
 			offset       uint64
@@ -47,11 +67,10 @@ func pendingSignals(t *thread, flags uint32, mask uint64) ([]descriptor.Siginfo,
 		if n == 0 {
 			return append(pending, bareSignals(unqueued)...), nil
 		}
-		if bit := uint64(1) << (info.Signal() - 1); mask&bit != 0 {
+		if bit := uint64(1) << (info.Signal() - 1); bit&unblockable == 0 {
 			pending, unqueued = append(pending, info), unqueued&^bit
 		}
 	}
-	return nil, nil
 }
 
 // bareSignals stands in for signals that the kernel had no room to queue.

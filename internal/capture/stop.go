@@ -46,7 +46,8 @@ type process struct {
 	layout  engine.Layout // of what it has from the container's own seed
 	refused span.Set      // the areas that have been refused
 	// private is the extents of the pages that it has written, by their addresses.
-	private []descriptor.Extent
+	private  []descriptor.Extent
+	attached span.Set // its System V shared memory
 	// described is set once its address space is in the descriptor.
 	described bool
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/runm-project/runm/internal/host"
 )
 
+// id returns the thread's id in the container.
+func (t *thread) id() int { return int(t.status.Number("NSpid", 10)) }
+
 func describeThreads(p *process, parent *Parent, out *descriptor.Process) error {
 	ids, err := readIDMaps(p.dir)
 	if err != nil {
@@ -21,7 +24,7 @@ func describeThreads(p *process, parent *Parent, out *descriptor.Process) error 
 	out.Threads = make([]descriptor.Thread, len(p.threads))
 	for i, t := range p.threads {
 		if err := describeThread(t, &out.Threads[i]); err != nil {
-			return fmt.Errorf("thread %d: %w", t.status.Number("NSpid", 10), err)
+			return fmt.Errorf("thread %d: %w", t.id(), err)
 		}
 		const tileData = 18
 		if out.Threads[i].FPU.Components[tileData] != nil {
@@ -44,7 +47,7 @@ func describeThread(t *thread, out *descriptor.Thread) (err error) {
 		return err
 	}
 	*out = descriptor.Thread{
-		ID:   int(t.status.Number("NSpid", 10)),
+		ID:   t.id(),
 		Name: strings.TrimSuffix(string(name), "\n"),
 		Registers: descriptor.Registers{
 			R8: r.R8, R9: r.R9, R10: r.R10, R11: r.R11, R12: r.R12, R13: r.R13, R14: r.R14, R15: r.R15,
@@ -55,9 +58,6 @@ func describeThread(t *thread, out *descriptor.Thread) (err error) {
 		Rseq:       descriptor.Rseq{Addr: t.rseq.addr, Len: t.rseq.size, Signature: t.rseq.signature},
 	}
 	if out.FPU, err = readFPU(t); err != nil {
-		return err
-	}
-	if out.Pending, err = pendingSignals(t, 0, t.status.Number("SigPnd", 16)); err != nil {
 		return err
 	}
 	if _, _, errno := unix.Syscall(unix.SYS_GET_ROBUST_LIST, uintptr(t.tid),

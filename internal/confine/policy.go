@@ -33,6 +33,8 @@ type Policy struct {
 	NamedLimits uint32
 	// Tmpfs is the result of OwnTmpfs.
 	Tmpfs []string
+	// SharedIPC is the result of SharesIPC.
+	SharedIPC bool
 	// AppArmor is set if the stub has a profile already.
 	AppArmor bool
 	// Filter is nil if the bundle has no seccomp profile.

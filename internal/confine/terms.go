@@ -19,6 +19,7 @@ type Terms struct {
 	KeepGroups  bool
 	NamedLimits uint32
 	Tmpfs       []string
+	SharedIPC   bool
 	AppArmor    bool
 	Seccomp     *configs.Seccomp
 }
@@ -27,6 +28,7 @@ type Terms struct {
 func TermsOf(config *configs.Config, process *libcontainer.Process, pid int) Terms {
 	t := Terms{Creds: CredsOf(config, process), KeepGroups: config.RootlessEUID, Seccomp: config.Seccomp, Tmpfs: OwnTmpfs(config, pid)}
 	t.AppArmor = process.AppArmorProfile != ""
+	t.SharedIPC = SharesIPC(config)
 	for _, l := range process.Rlimits {
 		t.NamedLimits |= 1 << l.Type
 	}
@@ -37,6 +39,10 @@ func TermsOf(config *configs.Config, process *libcontainer.Process, pid int) Ter
 	}
 	return t
 }
+
+// SharesIPC reports whether a container is in the IPC namespace of the host, or
+// of another container.
+func SharesIPC(config *configs.Config) bool { return !config.Namespaces.IsPrivate(configs.NEWIPC) }
 
 // OwnTmpfs returns where the container whose init has the given pid has a tmpfs
 // that was made for it, other than /dev.
@@ -65,5 +71,5 @@ func (c *Compiler) Policy(t Terms) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, NamedLimits: t.NamedLimits, Tmpfs: t.Tmpfs, AppArmor: t.AppArmor, Filter: filter}, nil
+	return &Policy{Creds: t.Creds, KeepGroups: t.KeepGroups, NamedLimits: t.NamedLimits, Tmpfs: t.Tmpfs, SharedIPC: t.SharedIPC, AppArmor: t.AppArmor, Filter: filter}, nil
 }

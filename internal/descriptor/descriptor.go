@@ -32,6 +32,7 @@ type Descriptor struct {
 	Pipes       []Pipe
 	Sockets     []Socket
 	Nameless    []Nameless
+	IPC         IPC
 
 	Written []Written
 	// Overlays identifies those that were the roots of the parent and of its
@@ -125,6 +126,7 @@ func (d *Descriptor) Validate() error {
 		d.validateMappedFiles(),
 		d.validateFiles(),
 		d.validateNameless(),
+		d.validateIPC(),
 		d.validatePipes(),
 		d.validateSockets(),
 		d.validateWritten(),

@@ -28,6 +28,8 @@ const (
 	Eventfd
 	// NamelessFile is one of Nameless.
 	NamelessFile
+	// POSIXQueueFile is one of the IPC POSIXQueues.
+	POSIXQueueFile
 )
 
 // File is an open file description.
@@ -58,6 +60,7 @@ func (d *Descriptor) validateFiles() error {
 		case f.Kind == Stdio && 0 <= f.Index && f.Index <= 2:
 		case f.Kind == PipeEnd && 0 <= f.Index && f.Index < len(d.Pipes):
 		case f.Kind == SocketFile && 0 <= f.Index && f.Index < len(d.Sockets):
+		case f.Kind == POSIXQueueFile && 0 <= f.Index && f.Index < len(d.IPC.POSIXQueues):
 		case f.Kind == NamelessFile && 0 <= f.Index && f.Index < len(d.Nameless):
 		case f.Kind == Epoll, f.Kind == Eventfd && f.Counter != nil:
 		default:

@@ -73,6 +73,8 @@ const (
 	SharedFile
 	// VDSO is the kernel's code, with the data pages below it.
 	VDSO
+	// OfSegment is the child's copy of one of the IPC Segments.
+	OfSegment
 )
 
 // Mapping is one of the program's mappings.
@@ -80,7 +82,7 @@ type Mapping struct {
 	span.Span
 	Kind MappingKind `cbor:",omitempty"`
 	Prot int         `cbor:",omitempty"`
-	// File is an index into MappedFiles, or into Nameless.
+	// File is an index into MappedFiles, Nameless or Segments.
 	File   int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
 	// SeesWrites marks a file that is MAP_SHARED, and can only be read.
@@ -123,7 +125,7 @@ func (d *Descriptor) AllExtents() []Extent {
 			}
 		}
 	}
-	for _, contents := range slices.Concat(d.Contents(), d.NamelessContents()) {
+	for _, contents := range slices.Concat(d.Contents(), d.NamelessContents(), d.SegmentContents()) {
 		all = append(all, Extent{Span: contents, Offset: contents.Start})
 	}
 	SortExtents(all)
@@ -145,6 +147,7 @@ func (d *Descriptor) Stored() span.Set {
 	}
 	all.Add(d.Contents()...)
 	all.Add(d.NamelessContents()...)
+	all.Add(d.SegmentContents()...)
 	return all
 }
 
@@ -214,7 +217,7 @@ func (d *Descriptor) validateMemory(m *Memory) error {
 		if mapping.Kind == OfNameless {
 			ofFile, files = true, len(d.Nameless)
 		}
-		if mapping.Kind > VDSO || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
+		if mapping.Kind > OfSegment || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
 			ofFile && (mapping.File < 0 || mapping.File >= files) {
 			return fmt.Errorf("mapping %v has a bad kind, protection or file", mapping.Span)
 		}

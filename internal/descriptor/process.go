@@ -3,7 +3,6 @@ package descriptor
 import (
 	"errors"
 	"fmt"
-	"time"
 )
 
 // Process is a process and its threads.
@@ -15,7 +14,9 @@ type Process struct {
 	FDs     []FD
 	Signals Signals
 	// Timers are ITIMER_REAL, ITIMER_VIRTUAL and ITIMER_PROF.
-	Timers [3]Timer
+	Timers      [3]Timer
+	POSIXTimers []POSIXTimer `cbor:",omitempty"`
+	Undo        []Undo       `cbor:",omitempty"`
 
 	Cwd      string
 	Umask    *uint32 // nil if it is the bundle's
@@ -23,11 +24,6 @@ type Process struct {
 	// Limits are the resource limits, but for those that are still as its
 	// bundle named them.
 	Limits []Limit
-}
-
-// Timer is an interval timer. It is off if Remaining is zero.
-type Timer struct {
-	Remaining, Interval time.Duration
 }
 
 // Resources is the number of resource limits.
@@ -48,5 +44,5 @@ func (p *Process) validate() error {
 			return fmt.Errorf("there is no resource limit %d", l.Resource)
 		}
 	}
-	return errors.Join(validatePath(p.Cwd), validateThreads(p.ID, p.Threads), p.Signals.validate())
+	return errors.Join(validatePath(p.Cwd), validateThreads(p.ID, p.Threads), p.Signals.validate(), validateTimers(p.POSIXTimers))
 }

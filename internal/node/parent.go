@@ -74,6 +74,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		Tmpfs:     confine.OwnTmpfs(config, state.InitProcessPid),
 		Umask:     0o022,
 		Seccomp:   config.Seccomp != nil,
+		SharedIPC: confine.SharesIPC(config),
 		Profile:   spec.ApparmorProfile,
 	}
 	if config.Umask != nil {

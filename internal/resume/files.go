@@ -95,6 +95,8 @@ func (t *table) planAll(found *findings) {
 		switch f.Kind {
 		case descriptor.Named:
 			t.planNamed(i, f)
+		case descriptor.POSIXQueueFile:
+			t.planPOSIXQueue(i, f)
 		case descriptor.Epoll:
 			t.planEpoll(i, f)
 		case descriptor.Eventfd:

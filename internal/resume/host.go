@@ -26,6 +26,9 @@ func CheckHost(d *descriptor.Descriptor) error {
 		return fmt.Errorf("this node's CPU lacks %s, which the parent's had; prepare the seed on the oldest CPU of the cluster", strings.Join(missing, ", "))
 	}
 	for i := range d.Processes {
+		if err := checkTimers(d.Processes[i].POSIXTimers); err != nil {
+			return err
+		}
 		for _, t := range d.Processes[i].Threads {
 			for bit, state := range t.FPU.Components {
 				if host.XSave()[bit].Size != len(state) || len(state) == 0 {

@@ -42,6 +42,8 @@ func planAddressSpace(p *stub.Program, d *descriptor.Descriptor, s *subject, sam
 		p.Call("clear the address space", unix.SYS_MUNMAP, s.Start, s.Len())
 	}
 
+	planAttachments(p, d.IPC.Segments, memory.Mappings)
+
 	// The kernel takes this address as a hint, so it goes into an empty space.
 	if i := slices.IndexFunc(memory.Mappings, func(m descriptor.Mapping) bool { return m.Kind == descriptor.VDSO }); i >= 0 {
 		vdso := memory.Mappings[i]

@@ -1,8 +1,6 @@
 package resume
 
 import (
-	"time"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
@@ -44,18 +42,4 @@ func planDumpable(p *stub.Program, process *descriptor.Process) {
 		dumpable = 1
 	}
 	p.Call("set the dumpable flag", unix.SYS_PRCTL, unix.PR_SET_DUMPABLE, dumpable)
-}
-
-func planTimers(p *stub.Program, process *descriptor.Process) {
-	split := func(d time.Duration) (seconds, microseconds uint64) {
-		return uint64(d / time.Second), uint64(d % time.Second / time.Microsecond)
-	}
-	for which, timer := range process.Timers {
-		if timer.Remaining > 0 {
-			var value [4]uint64
-			value[0], value[1] = split(timer.Interval)
-			value[2], value[3] = split(timer.Remaining)
-			p.Call("start an interval timer", unix.SYS_SETITIMER, which, p.Words(value[:]...), 0)
-		}
-	}
 }

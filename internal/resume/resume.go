@@ -6,7 +6,7 @@
 // its address space, has the engine map the seed's memory, restores its state,
 // and starts its threads, which give up their rights and wait. The package
 // imports confine, descriptor, digest, engine, host, lineage, osthread,
-// placeholder, procfs, span and stub.
+// placeholder, procfs, span, stub and sysv.
 package resume
 
 import (
@@ -78,6 +78,11 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	if err != nil {
 		return Result{}, err
 	}
+	settleIPC, err := makeIPC(ctx, r, found)
+	if err != nil {
+		return Result{}, err
+	}
+	defer func() { settleIPC(retErr != nil) }()
 	shared := findHeirlooms(d)
 	if err := makeHeirlooms(ctx, r, found, shared); err != nil {
 		return Result{}, err
@@ -120,7 +125,12 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) { planState(p, r, s, found, shared) }); err != nil {
 		return Result{}, err
 	}
-	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) { planThreads(p, s.Process, r.Policy) }); err != nil {
+	if err := runAll(ctx, subjects, func(p *stub.Program, s *subject) {
+		if s.index == 0 {
+			planRemovals(p, &d.IPC)
+		}
+		planThreads(p, s.Process, r.Policy)
+	}); err != nil {
 		return Result{}, err
 	}
 	return Result{Memory: memory, TimeNamespace: found.clockOffsets != nil}, nil
@@ -136,6 +146,7 @@ func planState(p *stub.Program, r Request, s *subject, found *findings, shared *
 		planDirectory(p, s.Process)
 	})
 	planLimits(p, s.Limits, found.limits, r.Policy.NamedLimits, shared.needsRoom(found))
+	planUndo(p, d.IPC.Semaphores, s.Undo)
 	planSignalActions(p, s.Process)
 	planAdvice(p, s.Memory.Mappings)
 }

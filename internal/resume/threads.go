@@ -7,6 +7,7 @@ import (
 
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/host"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -31,6 +32,7 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 		changed()
 		if main {
 			planDumpable(p, process)
+			planPOSIXTimers(p, process.POSIXTimers, host.ChoosesTimerIDs())
 			policy.Seal(p)
 		}
 		sealed()

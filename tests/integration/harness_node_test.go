@@ -124,6 +124,16 @@ func (r result) Fails(phrases ...string) {
 	}
 }
 
+// Lists requires each phrase on stdout.
+func (r result) Lists(phrases ...string) {
+	r.t.Helper()
+	for _, phrase := range phrases {
+		if !strings.Contains(r.Stdout, phrase) {
+			r.t.Errorf("runm %q did not list %q:\n%s%s", r.args, phrase, r.Stdout, r.Stderr)
+		}
+	}
+}
+
 // JSON requires exit code 0, and decodes stdout into v.
 func (r result) JSON(v any) {
 	r.t.Helper()

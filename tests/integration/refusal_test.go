@@ -120,7 +120,7 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
 		"Linux AIO context":        `libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,
 		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
-		"POSIX timer":              `libc.timer_create(1, None, ctypes.byref(ctypes.c_void_p()))`,
+		"watched with mq_notify":   `libc.mq_notify(libc.mq_open(b"/q", os.O_CREAT, 0o600, None), (ctypes.c_int * 16)(0, 0, 0, 1))`,
 		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
 		"seccomp filter of its":    `libc.prctl(22, 2, (ctypes.c_uint64 * 2)(1, ctypes.addressof(allow := ctypes.c_uint64(0x7fff0000 << 32 | 6))))`,
 	} {
