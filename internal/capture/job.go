@@ -175,7 +175,7 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 }
 
 func (j *job) snapshotProcess(ctx context.Context, p *process, roomForShadow bool) error {
-	if err := j.note(describeThreads(p, j.parent, p.out), j.findPOSIXTimers(p)); err != nil {
+	if err := j.note(describeThreads(p, j.parent, p.out), j.describeFilters(p), j.findPOSIXTimers(p)); err != nil {
 		return err
 	}
 	return p.main().borrow(func(c *caller) (err error) {

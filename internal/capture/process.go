@@ -3,7 +3,6 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -23,23 +22,14 @@ func checkProcess(p *process, parent *Parent) error {
 	root, rootErr := p.dir.Link("root")
 	refuseIf(rootErr == nil && root != "/", "has changed its root to "+root, "prepare it before its chroot, in a mount namespace of its own")
 
-	filters := ownFilters()
-	if parent.Seccomp {
-		filters++
-	}
 	for _, t := range p.threads {
 		const userCodeSegment = 0x33
 		refuseIf(t.regs.Cs != userCodeSegment, "runs 32-bit code", "use a 64-bit build")
-		refuseIf(t.status.Has("Seccomp_filters") && (t.status.Number("Seccomp_filters", 10) > filters || t.status.Number("Seccomp", 10) == 1),
-			"has installed a seccomp filter of its own", "put those rules into the bundle's profile")
 		refuseIf(!same(p.pid, t.tid, kcmpFiles, 0, 0) || !same(p.pid, t.tid, kcmpFS, 0, 0),
 			"has a thread with its own descriptors or working directory", "end that thread before the prepare")
 	}
 	return errors.Join(append(refusals, checkProfile(p, parent.Profile), rootErr)...)
 }
-
-// ownFilters counts the seccomp filters that the runtime itself hands down.
-var ownFilters = sync.OnceValue(func() uint64 { return procfs.Self.Record("status").Number("Seccomp_filters", 10) })
 
 // Kinds of resource for kcmp.
 const (

@@ -137,7 +137,7 @@ func (t *thread) save(s *scratch) error {
 		return err
 	}
 	hideInterruption(&t.regs)
-	if err := t.abortRseq(); err != nil {
+	if err := errors.Join(t.spareRestart(), t.abortRseq()); err != nil {
 		return err
 	}
 	return t.setRegs(&t.regs)

@@ -123,6 +123,9 @@ func (p *process) load() (err error) {
 		if err := t.save(p.scratch); err != nil {
 			return fmt.Errorf("read thread %d: %w", t.tid, err)
 		}
+		if err := t.checkDispatch(p); err != nil {
+			return err
+		}
 	}
 	return p.status.Err()
 }

@@ -58,6 +58,34 @@ func TestThreadWithLessThanThePolicy(t *testing.T) {
 	}
 }
 
+func TestAllowsReadsWhatLibseccompWrites(t *testing.T) {
+	profile := denying("prctl", 1)
+	profile.Syscalls = append(profile.Syscalls,
+		&configs.Syscall{Name: "futex", Action: configs.Kill, Args: []*configs.Arg{{Index: 1, Op: configs.MaskEqualTo, Value: 0x7f, ValueTwo: 1}}},
+		&configs.Syscall{Name: "mmap", Action: configs.Trap, Args: []*configs.Arg{{Index: 5, Op: configs.GreaterThan, Value: 1 << 40}}},
+		&configs.Syscall{Name: "read", Action: configs.Log})
+	filter, err := new(Compiler).Filter(profile)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		nr   uintptr
+		args []uint64
+		want bool
+	}{
+		{unix.SYS_PRCTL, nil, false},
+		{unix.SYS_READ, nil, true},
+		{unix.SYS_FUTEX, []uint64{AnyPointer, 128}, true},
+		{unix.SYS_FUTEX, []uint64{AnyPointer, 129}, false},
+		{unix.SYS_MMAP, []uint64{5: 1 << 40}, true},
+		{unix.SYS_MMAP, []uint64{5: 1<<40 + 1}, false},
+	} {
+		if got := filter.Allows(c.nr, c.args...); got != c.want {
+			t.Errorf("call %d%v: got %v", c.nr, c.args, got)
+		}
+	}
+}
+
 func TestCompilerSurvivesCollectionsAndStaysBounded(t *testing.T) {
 	go func() {
 		for t.Context().Err() == nil {

@@ -17,6 +17,7 @@ type Process struct {
 	Timers      [3]Timer
 	POSIXTimers []POSIXTimer `cbor:",omitempty"`
 	Undo        []Undo       `cbor:",omitempty"`
+	Filters     []Filter     `cbor:",omitempty"`
 
 	Cwd      string
 	Umask    *uint32 // nil if it is the bundle's
@@ -44,5 +45,5 @@ func (p *Process) validate() error {
 			return fmt.Errorf("there is no resource limit %d", l.Resource)
 		}
 	}
-	return errors.Join(validatePath(p.Cwd), validateThreads(p.ID, p.Threads), p.Signals.validate(), validateTimers(p.POSIXTimers))
+	return errors.Join(validatePath(p.Cwd), validateThreads(p.ID, p.Threads), p.Signals.validate(), validateTimers(p.POSIXTimers), p.validateFilters())
 }

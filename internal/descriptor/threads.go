@@ -26,6 +26,8 @@ type Thread struct {
 
 	// Creds is nil if the thread still had what its bundle gave it.
 	Creds *Creds
+	// Filters are indexes into those of its process, oldest first.
+	Filters []int `cbor:",omitempty"`
 }
 
 // Registers are the general registers of x86-64.

@@ -33,6 +33,15 @@ func credsFor(thread *descriptor.Creds, bundle confine.Creds) confine.Creds {
 	return c
 }
 
+// threadCreds is credsFor, with what the thread needs to load its seccomp filters.
+func threadCreds(t *descriptor.Thread, bundle confine.Creds) confine.Creds {
+	c := credsFor(t.Creds, bundle)
+	if len(t.Filters) > 0 && c.Caps.Effective&(1<<unix.CAP_SYS_ADMIN) == 0 {
+		c.NoNewPrivs = true
+	}
+	return c
+}
+
 // asBundle has the steps of body make files and sockets as the bundle's user,
 // with no more than its rights. The stub, whose capabilities are own, takes those back afterwards.
 func asBundle(p *stub.Program, policy *confine.Policy, own [2]unix.CapUserData, body func()) {

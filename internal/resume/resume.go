@@ -74,6 +74,9 @@ func (s *subject) origin() uint64 { return descriptor.Origin(s.index) }
 // Resume makes a child. After an error the stub is of no more use.
 func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	d := r.Descriptor
+	if err := checkLastSteps(d, r.Policy.Filter); err != nil {
+		return Result{}, err
+	}
 	found, err := survey(ctx, r)
 	if err != nil {
 		return Result{}, err

@@ -23,9 +23,10 @@ const (
 func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy) {
 	n := len(process.Threads)
 	changed, sealed, dropped, started := p.Barrier(n), p.Barrier(n), p.Barrier(n), p.Barrier(n)
+	filters := newOwnFilters(p, process)
 	run := func(t *descriptor.Thread) {
 		main := t.ID == process.ID
-		creds := credsFor(t.Creds, policy.Creds)
+		creds := threadCreds(t, policy.Creds)
 		planThread(p, t)
 		planPendingFor(p, process.ID, t)
 		policy.Become(p, creds)
@@ -42,8 +43,10 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 			p.Pause()
 			planTimers(p, process)
 			closeFD(p, p.Control())
+			filters.loadCommon()
 		}
 		started()
+		filters.loadRest(t)
 		p.Sigreturn(signalFrame(p, t))
 	}
 

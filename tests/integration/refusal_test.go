@@ -122,7 +122,9 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
 		"watched with mq_notify":   `libc.mq_notify(libc.mq_open(b"/q", os.O_CREAT, 0o600, None), (ctypes.c_int * 16)(0, 0, 0, 1))`,
 		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
-		"seccomp filter of its":    `libc.prctl(22, 2, (ctypes.c_uint64 * 2)(1, ctypes.addressof(allow := ctypes.c_uint64(0x7fff0000 << 32 | 6))))`,
+		"may notify a listener":    `load_filter(110, 0x7fc00000)`,
+		"forbids rt_sigreturn":     `load_filter(15, 0)`,
+		"forbids seccomp":          `(load_filter(317, 0), load_filter(110, 0))`,
 	} {
 		t.Run(cause, func(t *testing.T) {
 			parent := node.Warm(pythonBundle(t, "holder.py"))

@@ -1,0 +1,44 @@
+package integration
+
+import (
+	"testing"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+)
+
+func forbidding(calls ...string) func(*specs.Spec) {
+	return func(s *specs.Spec) {
+		s.Linux.Seccomp = &specs.LinuxSeccomp{DefaultAction: specs.ActAllow, Syscalls: []specs.LinuxSyscall{{Names: calls, Action: specs.ActErrno}}}
+	}
+}
+
+func TestOwnSeccompFiltersFork(t *testing.T) {
+	generations(t, newBundle(t, "/app/filters"), "check", "more")
+	generations(t, newBundle(t, "/app/filters").LikeDocker(), "check", "more")
+}
+
+func TestFiltersLoadedAsRootBringNoNewPrivs(t *testing.T) {
+	node := newNode(t)
+	b := newBundle(t, "/app/filters", "root").Edit(withCaps("CAP_SYS_ADMIN", "CAP_SETUID"), func(s *specs.Spec) { s.Process.NoNewPrivileges = false })
+	parent := node.Warm(b)
+	node.Runm("checkpoint", "--remote-prepare", "--dry-run", parent.ID).Lists("reset: process 1 (filters)", "no_new_privs")
+	node.Fork(node.Prepare(parent.ID), b).Do("check", "more")
+}
+
+func TestOwnFilterLiesOnTheChildsProfile(t *testing.T) {
+	const calls = `[libc.syscall(call) < 0 for call in (102, 104, 110)]` // getuid, getgid, getppid
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py").Edit(forbidding("getuid")))
+	parent.Evaluates("load_filter(110, 0x50001)")
+	ref := node.Prepare(parent.ID)
+	parent.Answers(calls, "[True, False, True]")
+	node.Fork(ref, newBundle(t, "true").Edit(forbidding("getgid"))).Answers(calls, "[False, True, True]")
+	node.Runm("run", "--bundle", newBundle(t, "true").Edit(forbidding("seccomp")).Dir, "--fork-from", ref, newID()).Fails("allow the seccomp call")
+}
+
+func TestStrictModeIsRefused(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(newBundle(t, "/app/filters", "strict"))
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("strict mode")
+	parent.Do("ok")
+}
