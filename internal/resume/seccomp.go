@@ -17,20 +17,31 @@ type ownFilters struct {
 	process *descriptor.Process
 	common  int
 	fprogs  []uint64
+
+	ready, loaded func() // barriers
 }
 
 func newOwnFilters(p *stub.Program, process *descriptor.Process) *ownFilters {
 	o := &ownFilters{p: p, process: process, common: process.CommonFilters()}
+	o.ready, o.loaded = p.Barrier(len(process.Threads)), p.Barrier(len(process.Threads))
 	for _, f := range process.Filters {
 		o.fprogs = append(o.fprogs, p.Words(uint64(len(f.BPF)/unix.SizeofSockFilter), p.Bytes(f.BPF)))
 	}
 	return o
 }
 
-// loadCommon is for the main thread, while the others wait.
-func (o *ownFilters) loadCommon() { o.load(&o.process.Threads[0], 0, o.common) }
-
-func (o *ownFilters) loadRest(t *descriptor.Thread) { o.load(t, o.common, len(t.Filters)) }
+// plan adds a thread's steps. The others wait while the main one loads those
+// that they have in common.
+func (o *ownFilters) plan(t *descriptor.Thread) {
+	if o.common > 0 {
+		o.ready()
+		if t.ID == o.process.ID {
+			o.load(t, 0, o.common)
+		}
+		o.loaded()
+	}
+	o.load(t, o.common, len(t.Filters))
+}
 
 func (o *ownFilters) load(t *descriptor.Thread, from, to int) {
 	for n := from; n < to; n++ {
@@ -47,6 +58,10 @@ func checkLastSteps(d *descriptor.Descriptor, profile *confine.Filter) error {
 		common := process.CommonFilters()
 		for j := range process.Threads {
 			t := &process.Threads[j]
+			// One thread stands for all: libc registers each in the same way.
+			if j == 0 && t.Rseq.Addr != 0 && !profile.Allows(unix.SYS_RSEQ, t.Rseq.Addr, uint64(t.Rseq.Len), 0, uint64(t.Rseq.Signature)) {
+				return fmt.Errorf("process %d (%s) uses rseq, which the bundle's profile forbids; allow that call", process.ID, t.Name)
+			}
 			for n := range t.Filters {
 				if !profile.Allows(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, process.LoadFlags(t, n, common), confine.AnyPointer) {
 					return fmt.Errorf("process %d (%s) has a seccomp filter of its own, and the bundle's profile forbids loading one; allow the seccomp call", process.ID, process.Threads[0].Name)

@@ -43,10 +43,10 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 			p.Pause()
 			planTimers(p, process)
 			closeFD(p, p.Control())
-			filters.loadCommon()
 		}
 		started()
-		filters.loadRest(t)
+		planRseq(p, t)
+		filters.plan(t)
 		p.Sigreturn(signalFrame(p, t))
 	}
 
@@ -72,6 +72,12 @@ func planThread(p *stub.Program, t *descriptor.Thread) {
 	if t.RobustList != 0 {
 		p.Call("set the robust list", unix.SYS_SET_ROBUST_LIST, t.RobustList, t.RobustListLen)
 	}
+}
+
+// planRseq must wait until no stub has rights left. From here on, the program's
+// memory can name the stub's code as a sequence, and have the kernel abort it to
+// code of the program's choice.
+func planRseq(p *stub.Program, t *descriptor.Thread) {
 	if t.Rseq.Addr != 0 {
 		p.Call("register with rseq", unix.SYS_RSEQ, t.Rseq.Addr, t.Rseq.Len, 0, t.Rseq.Signature)
 	}

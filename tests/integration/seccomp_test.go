@@ -33,7 +33,9 @@ func TestOwnFilterLiesOnTheChildsProfile(t *testing.T) {
 	ref := node.Prepare(parent.ID)
 	parent.Answers(calls, "[True, False, True]")
 	node.Fork(ref, newBundle(t, "true").Edit(forbidding("getgid"))).Answers(calls, "[False, True, True]")
-	node.Runm("run", "--bundle", newBundle(t, "true").Edit(forbidding("seccomp")).Dir, "--fork-from", ref, newID()).Fails("allow the seccomp call")
+	for call, cause := range map[string]string{"seccomp": "allow the seccomp call", "rseq": "uses rseq"} {
+		node.Runm("run", "--bundle", newBundle(t, "true").Edit(forbidding(call)).Dir, "--fork-from", ref, newID()).Fails(cause)
+	}
 }
 
 func TestStrictModeIsRefused(t *testing.T) {
