@@ -37,10 +37,14 @@ type Parent struct {
 	Stdio []string
 
 	// What its bundle gave it. What differs now is the program's own doing.
-	Creds   confine.Creds
-	Limits  map[int]unix.Rlimit
-	Umask   uint32
-	Seccomp bool
+	Creds       confine.Creds
+	Limits      map[int]unix.Rlimit
+	Umask       uint32
+	Seccomp     bool
+	Personality uint32
+	Scheduler   unix.SchedAttr
+	IOPriority  int
+	OOMScore    *int
 	// SharedIPC is set if its IPC namespace was not made for it.
 	SharedIPC bool
 	Profile   string // AppArmor's

@@ -23,6 +23,7 @@ type job struct {
 	dir    procfs.Dir // of its init
 	pages  *store.Store
 	dry    bool
+	given  given
 
 	frozen   *Frozen
 	tree     *tree
@@ -85,6 +86,7 @@ func (j *job) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	j.given = findGiven(j.parent)
 	if err := sysv.Enter(j.parent.Pid); err != nil {
 		return err
 	}
@@ -175,11 +177,12 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 }
 
 func (j *job) snapshotProcess(ctx context.Context, p *process, roomForShadow bool) error {
-	if err := j.note(describeThreads(p, j.parent, p.out), j.describeFilters(p), j.findPOSIXTimers(p)); err != nil {
+	if err := j.note(j.describeThreads(p), j.describeFilters(p), j.findPOSIXTimers(p)); err != nil {
 		return err
 	}
-	return p.main().borrow(func(c *caller) (err error) {
-		if err := j.note(describeProcess(c, p, j.parent, p.out), describeUndo(c, p, j.frozen.Descriptor.IPC.Semaphores), j.findLayout(c, p)); err != nil {
+	err := p.main().borrow(func(c *caller) (err error) {
+		if err := j.note(describeProcess(c, p, j.parent, p.out), j.describeProcessSettings(c, p),
+			describeUndo(c, p, j.frozen.Descriptor.IPC.Semaphores), j.findLayout(c, p)); err != nil {
 			return err
 		}
 		if roomForShadow {
@@ -188,7 +191,7 @@ func (j *job) snapshotProcess(ctx context.Context, p *process, roomForShadow boo
 			}
 		}
 		if p.shadow == nil {
-			return errors.Join(describeInherited(c, p.status, j.parent, p.out), j.describeMemory(ctx, p, p.dir, nil))
+			return errors.Join(describeInherited(c, p.status, j.parent, p), j.describeMemory(ctx, p, p.dir, nil))
 		}
 
 		// A clone leaves out some mappings.
@@ -198,6 +201,10 @@ func (j *job) snapshotProcess(ctx context.Context, p *process, roomForShadow boo
 		}
 		return j.describeMemory(ctx, p, p.dir, frozen)
 	})
+	if err := j.note(err); err != nil {
+		return err
+	}
+	return j.askThreads(p)
 }
 
 // describeShadow reads what a process's shadow has inherited, if it has one.
@@ -206,7 +213,9 @@ func (j *job) describeShadow(ctx context.Context, p *process) error {
 	if s == nil {
 		return nil
 	}
-	if err := s.query(func(c *caller) error { return describeInherited(c, s.dir.Record("status"), j.parent, p.out) }); err != nil {
+	if err := s.query(func(c *caller) error {
+		return j.note(describeInherited(c, s.dir.Record("status"), j.parent, p), j.checkLandlock(c, p))
+	}); err != nil {
 		return err
 	}
 	s.leaveCgroups()

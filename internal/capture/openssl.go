@@ -80,11 +80,17 @@ func (p onePage) ReadPages(_ context.Context, _ span.Set, buf []byte) error {
 	return nil
 }
 
+// isLibcrypto reports whether an area is the start of that library. Python's
+// wheels bring copies, with a hash after the name.
+func isLibcrypto(a procfs.Area) bool {
+	name := path.Base(a.Name)
+	return a.Offset == 0 && (strings.HasPrefix(name, "libcrypto.so") || strings.HasPrefix(name, "libcrypto-"))
+}
+
 // getpidSlots returns where each libcrypto keeps the address of getpid.
 func getpidSlots(areas []procfs.Area, mem io.ReaderAt) (slots []uint64) {
 	for _, first := range areas {
-		// Python's wheels bring copies, with a hash after the name.
-		if name := path.Base(first.Name); first.Offset != 0 || !strings.HasPrefix(name, "libcrypto.so") && !strings.HasPrefix(name, "libcrypto-") {
+		if !isLibcrypto(first) {
 			continue
 		}
 		for _, slot := range (library{mem, first.Start}).imports("getpid") {

@@ -72,7 +72,8 @@ func describeProcess(c *caller, p *process, parent *Parent, out *descriptor.Proc
 
 // describeInherited reads the state that a clone passes on, from the shadow if
 // there is one.
-func describeInherited(c *caller, status *procfs.Record, parent *Parent, out *descriptor.Process) (err error) {
+func describeInherited(c *caller, status *procfs.Record, parent *Parent, p *process) (err error) {
+	out := p.out
 	if out.Signals.Actions, err = signalActions(c, status); err != nil {
 		return err
 	}
@@ -89,7 +90,7 @@ func describeInherited(c *caller, status *procfs.Record, parent *Parent, out *de
 	}
 
 	out.Limits, err = limitsOf(c.dir, parent.Limits)
-	return err
+	return errors.Join(err, describeInheritedSettings(c, p))
 }
 
 func limitsOf(dir procfs.Dir, bundle map[int]unix.Rlimit) ([]descriptor.Limit, error) {

@@ -48,6 +48,8 @@ type process struct {
 	// private is the extents of the pages that it has written, by their addresses.
 	private  []descriptor.Extent
 	attached span.Set // its System V shared memory
+	// seesShadow is set if its main thread may inspect the shadow.
+	seesShadow bool
 	// described is set once its address space is in the descriptor.
 	described bool
 }

@@ -16,21 +16,22 @@ import (
 // id returns the thread's id in the container.
 func (t *thread) id() int { return int(t.status.Number("NSpid", 10)) }
 
-func describeThreads(p *process, parent *Parent, out *descriptor.Process) error {
+func (j *job) describeThreads(p *process) error {
+	out := p.out
 	ids, err := readIDMaps(p.dir)
 	if err != nil {
 		return err
 	}
 	out.Threads = make([]descriptor.Thread, len(p.threads))
 	for i, t := range p.threads {
-		if err := describeThread(t, &out.Threads[i]); err != nil {
+		thread := &out.Threads[i]
+		if err := errors.Join(describeThread(t, thread), j.describeSettings(t, &thread.Settings), j.describeScheduling(p, t, &thread.Settings)); err != nil {
 			return fmt.Errorf("thread %d: %w", t.id(), err)
 		}
-		const tileData = 18
-		if out.Threads[i].FPU.Components[tileData] != nil {
+		if thread.FPU.Components[tileData] != nil {
 			return p.refuse("has a thread with data in its AMX registers", "prepare it between two computations")
 		}
-		out.Threads[i].Creds = changedCreds(t.status, ids, parent.Creds)
+		thread.Creds = changedCreds(t.status, ids, j.parent.Creds)
 		if err := t.status.Err(); err != nil {
 			return err
 		}
@@ -64,14 +65,27 @@ func describeThread(t *thread, out *descriptor.Thread) (err error) {
 		uintptr(unsafe.Pointer(&out.RobustList)), uintptr(unsafe.Pointer(&out.RobustListLen))); errno != 0 {
 		return fmt.Errorf("read its robust list: %w", errno)
 	}
+	return nil
+}
 
-	// Only the thread itself can tell these.
-	return t.borrow(func(c *caller) error {
-		stack, stackErr := c.ask(unix.SYS_SIGALTSTACK, 0, c.buffer())
-		tid, tidErr := c.ask(unix.SYS_PRCTL, unix.PR_GET_TID_ADDRESS, c.buffer())
-		out.AltStack, out.ClearTID = [3]uint64{stack[0], uint64(uint32(stack[1])), stack[2]}, tid[0]
-		return errors.Join(stackErr, tidErr)
-	})
+// askThreads reads what only each thread itself can tell.
+func (j *job) askThreads(p *process) error {
+	for i, t := range p.threads {
+		out := &p.out.Threads[i]
+		err := t.borrow(func(c *caller) error {
+			stack, stackErr := c.ask(unix.SYS_SIGALTSTACK, 0, c.buffer())
+			tid, tidErr := c.ask(unix.SYS_PRCTL, unix.PR_GET_TID_ADDRESS, c.buffer())
+			out.AltStack, out.ClearTID = [3]uint64{stack[0], uint64(uint32(stack[1])), stack[2]}, tid[0]
+			return j.note(stackErr, tidErr, j.askSettings(c, p, &out.Settings), j.checkThreadLandlock(c, p))
+		})
+		if err != nil {
+			return fmt.Errorf("thread %d: %w", t.id(), err)
+		}
+		if out.Settings.NoTSC && slices.ContainsFunc(p.areas, isLibcrypto) {
+			return p.refuse("has forbidden itself rdtsc, by which OpenSSL notices a fork", "do that after the fork")
+		}
+	}
+	return nil
 }
 
 func readFPU(t *thread) (descriptor.FPU, error) {

@@ -14,6 +14,7 @@ type Creds struct {
 	Groups     []uint32  // sorted
 	Caps       Caps
 	NoNewPrivs bool
+	Securebits uint32
 }
 
 // Filter is a compiled seccomp filter.

@@ -50,6 +50,9 @@ func (pol *Policy) Become(p *stub.Program, c Creds) {
 	eachCap(c.Caps.Ambient&c.Caps.Permitted&c.Caps.Inheritable, func(n int) {
 		p.Call("raise an ambient capability", unix.SYS_PRCTL, unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_RAISE, n)
 	})
+	if c.Securebits != 0 { // They may forbid the steps above.
+		p.Call("set the securebits", unix.SYS_PRCTL, unix.PR_SET_SECUREBITS, c.Securebits)
+	}
 	if pol.noNewPrivs(c) {
 		p.Call("set no_new_privs", unix.SYS_PRCTL, unix.PR_SET_NO_NEW_PRIVS, 1)
 	}

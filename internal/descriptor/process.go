@@ -22,6 +22,7 @@ type Process struct {
 	Cwd      string
 	Umask    *uint32 // nil if it is the bundle's
 	Dumpable bool
+	Settings ProcessSettings `cbor:",omitempty"`
 	// Limits are the resource limits, but for those that are still as its
 	// bundle named them.
 	Limits []Limit

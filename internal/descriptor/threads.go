@@ -24,6 +24,7 @@ type Thread struct {
 	RobustListLen uint64
 	Rseq          Rseq
 
+	Settings ThreadSettings `cbor:",omitempty"`
 	// Creds is nil if the thread still had what its bundle gave it.
 	Creds *Creds
 	// Filters are indexes into those of its process, oldest first.

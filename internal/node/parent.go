@@ -4,9 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 
 	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/configs"
 	"github.com/opencontainers/runc/libcontainer/utils"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/annotation"
@@ -80,6 +83,9 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 	if config.Umask != nil {
 		p.Umask = *config.Umask
 	}
+	if err := p.noteSettings(config, spec); err != nil {
+		return nil, err
+	}
 	for _, l := range process.Rlimits {
 		p.Limits[l.Type] = unix.Rlimit{Cur: l.Soft, Max: l.Hard}
 	}
@@ -95,6 +101,27 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		}
 	}
 	return p, nil
+}
+
+// noteSettings records those that its bundle gave it.
+func (p *parent) noteSettings(config *configs.Config, process *specs.Process) error {
+	p.OOMScore = process.OOMScoreAdj
+	if config.Personality != nil {
+		p.Personality = uint32(config.Personality.Domain)
+	}
+	if io := process.IOPriority; io != nil {
+		const classShift = 13
+		classes := []specs.IOPriorityClass{1: specs.IOPRIO_CLASS_RT, specs.IOPRIO_CLASS_BE, specs.IOPRIO_CLASS_IDLE}
+		p.IOPriority = slices.Index(classes, io.Class)<<classShift | io.Priority
+	}
+	if process.Scheduler != nil {
+		attr, err := configs.ToSchedAttr(process.Scheduler)
+		if err != nil {
+			return err
+		}
+		p.Scheduler = *attr
+	}
+	return nil
 }
 
 func runningState(container control.Container) (*libcontainer.State, error) {

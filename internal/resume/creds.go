@@ -33,9 +33,11 @@ func credsFor(thread *descriptor.Creds, bundle confine.Creds) confine.Creds {
 	return c
 }
 
-// threadCreds is credsFor, with what the thread needs to load its seccomp filters.
+// threadCreds is credsFor, with the thread's securebits and what it needs to load
+// its seccomp filters.
 func threadCreds(t *descriptor.Thread, bundle confine.Creds) confine.Creds {
 	c := credsFor(t.Creds, bundle)
+	c.Securebits = t.Settings.Securebits
 	if len(t.Filters) > 0 && c.Caps.Effective&(1<<unix.CAP_SYS_ADMIN) == 0 {
 		c.NoNewPrivs = true
 	}
@@ -47,23 +49,24 @@ func threadCreds(t *descriptor.Thread, bundle confine.Creds) confine.Creds {
 func asBundle(p *stub.Program, policy *confine.Policy, own [2]unix.CapUserData, body func()) {
 	const effective, unchanged = 1, -1
 	c := policy.Creds
-	setEffective := func(set uint64) {
-		caps := own
-		caps[0].Effective = caps[0].Permitted & uint32(set)
-		caps[1].Effective = caps[1].Permitted & uint32(set>>32)
-		p.Call("set capabilities", unix.SYS_CAPSET, p.Words(unix.LINUX_CAPABILITY_VERSION_3), encode(caps))
-	}
 
 	if !policy.KeepGroups {
 		p.Call("set groups", unix.SYS_SETGROUPS, len(c.Groups), encode(c.Groups))
 	}
 	p.Call("take the bundle's group", unix.SYS_SETRESGID, unchanged, c.GID[effective], unchanged)
 	p.Call("take the bundle's user", unix.SYS_SETRESUID, unchanged, c.UID[effective], unchanged)
-	setEffective(c.Caps.Effective)
+	setEffective(p, own, c.Caps.Effective)
 	body()
 	p.Call("become root again", unix.SYS_SETRESUID, unchanged, 0, unchanged)
-	setEffective(^uint64(0))
+	setEffective(p, own, ^uint64(0))
 	p.Call("become root again", unix.SYS_SETRESGID, unchanged, 0, unchanged)
+}
+
+// setEffective leaves a stub those of its own capabilities that are in set.
+func setEffective(p *stub.Program, own [2]unix.CapUserData, set uint64) {
+	own[0].Effective = own[0].Permitted & uint32(set)
+	own[1].Effective = own[1].Permitted & uint32(set>>32)
+	p.Call("set capabilities", unix.SYS_CAPSET, p.Words(unix.LINUX_CAPABILITY_VERSION_3), encode(own))
 }
 
 // encode lays out a value of fixed size as the kernel does.

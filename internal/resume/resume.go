@@ -67,6 +67,8 @@ type subject struct {
 
 	regions []engine.Region // what the engine pages
 	copied  span.Set        // the addresses of the data that the stub copies
+
+	settingFiles []settingFile
 }
 
 func (s *subject) origin() uint64 { return descriptor.Origin(s.index) }
@@ -97,6 +99,10 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 
 	var paged []engine.Process
 	for _, s := range subjects {
+		defer s.closeSettingFiles()
+		if err := s.openSettingFiles(); err != nil {
+			return Result{}, err
+		}
 		s.sortMappings(r.Memory.Data(), found.sameFile)
 		paged = append(paged, engine.Process{Stub: s.stub, Origin: s.origin(), Regions: s.regions})
 	}
@@ -132,7 +138,8 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		if s.index == 0 {
 			planRemovals(p, &d.IPC)
 		}
-		planThreads(p, s.Process, r.Policy)
+		planProcessSettings(p, &s.Settings, r.Policy, found.stubCaps)
+		planThreads(p, s.Process, r.Policy, found.stubCaps)
 	}); err != nil {
 		return Result{}, err
 	}
@@ -143,6 +150,7 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 func planState(p *stub.Program, r Request, s *subject, found *findings, shared *heirlooms) {
 	d := r.Descriptor
 	planContents(p, s, r.Memory.Store().File())
+	planSettingFiles(p, s.settingFiles, r.Policy, found.stubCaps)
 	asBundle(p, r.Policy, found.stubCaps, func() {
 		planSharedFiles(p, d, s.Memory.Mappings)
 		planFiles(p, d, s, found, shared)

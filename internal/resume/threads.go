@@ -20,7 +20,7 @@ const (
 
 // planThreads is the stub's last program. Every thread is made while the stub
 // can still choose ids, and is confined before any of them runs the program.
-func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy) {
+func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy, stubCaps [2]unix.CapUserData) {
 	n := len(process.Threads)
 	changed, sealed, dropped, started := p.Barrier(n), p.Barrier(n), p.Barrier(n), p.Barrier(n)
 	filters := newOwnFilters(p, process)
@@ -29,7 +29,9 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 		creds := threadCreds(t, policy.Creds)
 		planThread(p, t)
 		planPendingFor(p, process.ID, t)
+		planSettings(p, &t.Settings, policy, stubCaps)
 		policy.Become(p, creds)
+		planRestraints(p, &t.Settings, process.ID == 1)
 		changed()
 		if main {
 			planDumpable(p, process)

@@ -125,6 +125,9 @@ func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 		"may notify a listener":    `load_filter(110, 0x7fc00000)`,
 		"forbids rt_sigreturn":     `load_filter(15, 0)`,
 		"forbids seccomp":          `(load_filter(317, 0), load_filter(110, 0))`,
+		"confined by Landlock":     `landlock()`,
+		"Landlock, whose rules":    `in_thread(landlock)`,
+		"segments from modify_ldt": `libc.syscall(154, 1, (ctypes.c_uint32 * 4)(0, 0, 0xfffff, 0x51), 16)`,
 	} {
 		t.Run(cause, func(t *testing.T) {
 			parent := node.Warm(pythonBundle(t, "holder.py"))

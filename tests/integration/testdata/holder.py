@@ -10,6 +10,20 @@ def load_filter(call, action):
     assert libc.prctl(22, 2, (ctypes.c_uint64 * 2)(len(code), ctypes.addressof(code))) == 0
 
 
+def landlock():
+    """Forbids the calling thread to make directories."""
+    ruleset = libc.syscall(444, ctypes.byref(ctypes.c_uint64(1 << 7)), 8, 0)
+    assert libc.syscall(446, ruleset, 0) == 0, "the kernel needs Landlock"
+    os.close(ruleset)
+
+
+def in_thread(action):
+    """Starts a thread that takes the action, and stays."""
+    done = threading.Event()
+    threading.Thread(target=lambda: (action(), done.set(), threading.Event().wait()), daemon=True).start()
+    done.wait()
+
+
 print("ready")
 for line in sys.stdin:
     print(eval(line))
