@@ -38,13 +38,13 @@ func (s *addressSpace) isAncestors(a *procfs.Area) bool {
 
 // addInherited stores only the pages that the parent has written. For the rest
 // it points into the ancestors' layers, without fetching them.
-func (s *addressSpace) addInherited(a *procfs.Area) error {
-	written, err := s.addPrivate(a)
+func (s *addressSpace) addInherited(a *procfs.Area) (guards span.Set, _ error) {
+	written, guards, err := s.addPrivate(a)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	seed := s.parent.Seed
-	for _, unwritten := range written.Missing(a.Span) {
+	for _, unwritten := range guards.Missing(written.Missing(a.Span)...) {
 		for _, piece := range s.process.layout.Within(unwritten) {
 			for _, e := range seed.Memory.Extents(piece.InSeed()) {
 				id := seed.Layers[e.Layer]
@@ -56,5 +56,5 @@ func (s *addressSpace) addInherited(a *procfs.Area) error {
 			}
 		}
 	}
-	return nil
+	return guards, nil
 }

@@ -134,8 +134,14 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 
 	m := descriptor.Mapping{
 		Span: a.Span, Prot: a.Prot,
-		NoReserve: a.Flag("nr"), DontFork: a.Flag("dc"), DontDump: a.Flag("dd"), HugePages: a.Flag("hg"),
+		NoReserve: a.Flag("nr"), DontFork: a.Flag("dc"), DontDump: a.Flag("dd"), Sealed: a.Flag("sl"),
 	}
+	for _, hint := range descriptor.Hints {
+		if a.Flag(hint.Flag) {
+			m.Hints |= 1 << hint.Advice
+		}
+	}
+	var guards span.Set
 	switch {
 	case s.process.refused.Has(a.Start):
 		return nil
@@ -147,40 +153,61 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 		return s.refuse(a, "memory with a protection key")
 	case s.process.attached.Has(a.Start):
 		s.addAttached(a, &m)
+		err = s.refuseGuards(a)
 	case s.isAncestors(a):
-		err = s.addInherited(a)
+		guards, err = s.addInherited(a)
 	case a.Inode != 0 && a.Name != "/dev/zero":
-		err = s.addFile(a, &m)
+		err = errors.Join(s.addFile(a, &m), s.refuseGuards(a))
 	case a.Flag("wf"): // Also MAP_DROPPABLE, which holds the state of getrandom.
 		m.WipeOnFork = true
+		guards, err = s.pagemap.Guards(a.Span)
 	default:
 		if a.Flag("gd") {
 			m.Kind = descriptor.Stack
 		}
-		_, err = s.addPrivate(a)
+		_, guards, err = s.addPrivate(a)
 	}
-	*mappings = append(*mappings, m)
+	*mappings = appendGuarded(*mappings, m, guards)
+	return err
+}
+
+// appendGuarded makes each run of guards a mapping of its own. A child's engine then
+// keeps clear of it: userfaultfd would put a page in a guard's place.
+func appendGuarded(mappings []descriptor.Mapping, m descriptor.Mapping, guards span.Set) []descriptor.Mapping {
+	add := func(end uint64, guard bool) {
+		if part := m; end > m.Start {
+			part.End, part.Guard, m.Start = end, guard, end
+			mappings = append(mappings, part)
+		}
+	}
+	for _, run := range guards {
+		add(run.Start, false)
+		add(run.End, true)
+	}
+	add(m.End, false)
+	return mappings
+}
+
+func (s *addressSpace) refuseGuards(a *procfs.Area) error {
+	guards, err := s.pagemap.Guards(a.Span)
+	if len(guards) > 0 {
+		return s.process.refuse(fmt.Sprintf("has MADV_GUARD_INSTALL pages in a file or shared memory at %v", guards[0]), "use mprotect there")
+	}
 	return err
 }
 
 // addPrivate puts the pages that the process has its own copy of into the
 // seed's own layer, and returns them.
-func (s *addressSpace) addPrivate(a *procfs.Area) (pages span.Set, err error) {
-	var guarded bool
+func (s *addressSpace) addPrivate(a *procfs.Area) (pages, guards span.Set, err error) {
 	switch {
 	case a.Anonymous+a.Swap == 0:
+		guards, err = s.pagemap.Guards(a.Span)
 	case a.Anonymous == a.Len():
 		pages = span.Set{a.Span}
 	default:
-		pages, err = s.pagemap.Find(a.Span, func(p procfs.Page) bool {
-			guarded = guarded || p.Guard()
-			return p.Private()
-		})
+		pages, guards, err = s.pagemap.Private(a.Span)
 	}
-	if guarded {
-		return nil, s.refuse(a, "memory with MADV_GUARD_INSTALL pages")
-	}
-	return pages, errors.Join(err, s.addUnlessTwins(pages))
+	return pages, guards, errors.Join(err, s.addUnlessTwins(pages))
 }
 
 func (s *addressSpace) addOwn(pages span.Span, fromFile bool) {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -94,7 +96,19 @@ type Mapping struct {
 	DontFork   bool `cbor:",omitempty"`
 	DontDump   bool `cbor:",omitempty"`
 	WipeOnFork bool `cbor:",omitempty"`
-	HugePages  bool `cbor:",omitempty"`
+	Sealed     bool `cbor:",omitempty"`
+	// Guard is set if MADV_GUARD_INSTALL covers all of it.
+	Guard bool `cbor:",omitempty"`
+	// Hints has a bit for the Advice of each one that it has.
+	Hints uint32 `cbor:",omitempty"`
+}
+
+// Hints are the advice that changes only how fast a mapping is, with its flag in smaps.
+var Hints = []struct {
+	Advice int
+	Flag   string
+}{
+	{unix.MADV_RANDOM, "rr"}, {unix.MADV_SEQUENTIAL, "sr"}, {unix.MADV_MERGEABLE, "mg"}, {unix.MADV_HUGEPAGE, "hg"}, {unix.MADV_NOHUGEPAGE, "nh"},
 }
 
 // MappedFile is a file that the program had mapped.

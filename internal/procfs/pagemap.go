@@ -28,9 +28,6 @@ func (p Page) Private() bool { return p&(pagePresent|pageSwapped) != 0 && p&(pag
 // the shared page of zeros never is.
 func (p Page) Written() bool { return p.Private() && p&pageExclusive != 0 }
 
-// Guard reports whether MADV_GUARD_INSTALL covers the page (Linux 6.14).
-func (p Page) Guard() bool { return p&pageGuard != 0 }
-
 // Pagemap is an open pagemap file.
 type Pagemap struct {
 	f   *os.File

@@ -150,7 +150,7 @@ func planSharedFiles(p *stub.Program, d *descriptor.Descriptor, mappings []descr
 	}
 }
 
-// planAdvice repeats what the program told madvise.
+// planAdvice repeats what the program told madvise and mseal.
 func planAdvice(p *stub.Program, mappings []descriptor.Mapping) {
 	for _, m := range mappings {
 		advise := func(given bool, advice int, tolerated ...unix.Errno) {
@@ -161,6 +161,12 @@ func planAdvice(p *stub.Program, mappings []descriptor.Mapping) {
 		advise(m.DontFork, unix.MADV_DONTFORK)
 		advise(m.DontDump, unix.MADV_DONTDUMP)
 		advise(m.WipeOnFork, unix.MADV_WIPEONFORK)
-		advise(m.HugePages, unix.MADV_HUGEPAGE, unix.EINVAL)
+		advise(m.Guard, unix.MADV_GUARD_INSTALL)
+		for _, hint := range descriptor.Hints {
+			advise(m.Hints&(1<<hint.Advice) != 0, hint.Advice, unix.EINVAL)
+		}
+		if m.Sealed {
+			p.Call("seal memory", unix.SYS_MSEAL, m.Start, m.Len(), 0)
+		}
 	}
 }
