@@ -1,6 +1,6 @@
 // Package capture turns a running container into a descriptor and frozen
 // memory. It imports confine, descriptor, digest, engine, host, lineage,
-// osthread, procfs, span, store and sysv.
+// osthread, procfs, span, store, sysv and uring.
 //
 // The parent is stopped with ptrace only for as long as it takes to read its
 // threads and descriptors, and to make each process clone a shadow: a

@@ -13,6 +13,13 @@ import (
 	"github.com/runm-project/runm/internal/descriptor"
 )
 
+const (
+	epollLink    = "anon_inode:[eventpoll]"
+	eventfdLink  = "anon_inode:[eventfd]"
+	signalfdLink = "anon_inode:[signalfd]"
+	pidfdLink    = "anon_inode:[pidfd]"
+)
+
 // linkWatches comes when it is known who has each epoll set.
 func (t *fileTable) linkWatches() error {
 	var errs []error
@@ -60,8 +67,21 @@ func (h holder) watches(fd, nth int) bool {
 	return errno == 0 && order == 0
 }
 
+func (t *fileTable) describePidfd(f *openFile) (descriptor.File, error) {
+	outer, _ := strconv.Atoi(f.info.Text("Pid")) // It is -1 for one that has gone.
+	out := descriptor.File{Kind: descriptor.Pidfd, Flags: f.flags, Index: t.job.tree.processID(outer)}
+	switch {
+	case out.Index != 0 || outer < 0:
+	case f.flags&unix.PIDFD_THREAD != 0:
+		return out, t.refuseFile(f, "a pidfd of a thread")
+	default:
+		t.job.reset(t.process, fmt.Sprintf("has on fd %d a pidfd of a process that is not forked, and which a child finds ended", f.fd))
+	}
+	return out, f.info.Err()
+}
+
 func (t *fileTable) describeEventfd(f *openFile) (descriptor.File, error) {
-	info := t.dir.Record("fdinfo/" + strconv.Itoa(f.fd))
+	info := f.info
 	counter := &descriptor.Counter{Value: info.Number("eventfd-count", 16)}
 	var err error
 	if info.Has("eventfd-semaphore") {

@@ -30,6 +30,8 @@ type job struct {
 	mapped   map[inode]int // indexes into MappedFiles
 	nameless namelessFiles
 	copies   copies
+	watched  watchedFiles
+	rings    map[uint64]int // indexes into Files, by inode
 	mqueues  posixQueues
 	queued   uint64 // bytes, in message queues of both kinds
 
@@ -41,6 +43,7 @@ type job struct {
 // the shadows do, and the kernel lets go of whatever it still traces when it ends.
 func (j *job) start(ctx context.Context) (*Frozen, error) {
 	j.dir, j.frozen, j.mapped = procfs.Process(j.parent.Pid), newFrozen(), make(map[inode]int)
+	j.watched, j.rings = make(watchedFiles), make(map[uint64]int)
 	done := make(chan error, 1)
 	j.tracers.Go(func() {
 		_ = osthread.Run(func() error {
@@ -95,6 +98,7 @@ func (j *job) run(ctx context.Context) error {
 	}
 	defer j.mqueues.dir.Close()
 	defer j.copyAhead(ctx).close()
+	j.seekWatched(ctx)
 	if err := j.whileStopped(ctx, func() error { return j.snapshot(ctx, room) }); err != nil {
 		return err
 	}
@@ -148,7 +152,7 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 	if err := j.note(describeTree(t, j.parent, d)); err != nil {
 		return err
 	}
-	errs := []error{j.describePOSIXQueues(), j.describeFiles(), j.describeIPC(ctx)}
+	errs := []error{j.describePOSIXQueues(), j.describeFiles(ctx), j.describeIPC(ctx)}
 	for _, p := range t.processes {
 		errs = append(errs, checkProcess(p, j.parent), j.nameless.addMapped(p))
 		if p != t.init() {
@@ -160,6 +164,9 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 	}
 
 	if err := j.describeWritten(ctx, t.init()); err != nil {
+		return err
+	}
+	if err := errors.Join(j.note(j.checkFIFOs()), j.verdict()); err != nil {
 		return err
 	}
 	if err := j.nameless.copyTo(ctx, j.pages); err != nil {

@@ -145,6 +145,8 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 	switch {
 	case s.process.refused.Has(a.Start):
 		return nil
+	case a.Name == ringLink:
+		err = s.addRing(a, &m)
 	case a.Flag("io"), a.Flag("pf"), a.Flag("ht"), a.Flag("mm"):
 		return s.refuse(a, "a device or hugetlb pages ("+a.Name+")")
 	case a.Flag("ss"):

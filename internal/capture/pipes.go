@@ -3,45 +3,28 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"strconv"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
 )
 
-func pipeObstacle(f *openFile) string {
-	switch {
-	case f.flags&unix.O_DIRECT != 0:
-		return "a pipe in packet mode"
-	case f.flags&unix.O_ACCMODE == unix.O_RDWR, f.flags&unix.O_PATH != 0:
-		return "a pipe that it opened again through /proc"
-	}
-	return ""
-}
-
+// describePipeEnd is for FIFOs too.
 func (t *fileTable) describePipeEnd(f *openFile) (descriptor.File, error) {
 	id := inode{f.stat.Dev, f.stat.Ino}
 	if _, ok := t.pipes[id]; !ok {
-		t.pipes[id], t.out.Pipes = len(t.out.Pipes), append(t.out.Pipes, descriptor.Pipe{})
+		var pipe descriptor.Pipe
+		if f.link[0] == '/' && !isDeleted(f.link, &f.stat) {
+			pipe.Path = f.link
+		}
+		t.pipes[id], t.out.Pipes = len(t.out.Pipes), append(t.out.Pipes, pipe)
 	}
 	if err := t.readPipe(f, &t.out.Pipes[t.pipes[id]]); err != nil {
 		return descriptor.File{}, fmt.Errorf("read the pipe on fd %d: %w", f.fd, err)
 	}
 	return descriptor.File{Kind: descriptor.PipeEnd, Index: t.pipes[id], Flags: f.flags}, nil
-}
-
-// borrowFile returns a copy of the parent's descriptor. Opening it again would
-// make a new reader or writer, which the other end could notice.
-func (t *fileTable) borrowFile(f *openFile) (int, error) {
-	pidfd, err := unix.PidfdOpen(t.pid, 0)
-	if err != nil {
-		return -1, err
-	}
-	defer unix.Close(pidfd)
-	return unix.PidfdGetfd(pidfd, f.fd, 0)
 }
 
 func (t *fileTable) readPipe(f *openFile, out *descriptor.Pipe) error {
@@ -53,38 +36,57 @@ func (t *fileTable) readPipe(f *openFile, out *descriptor.Pipe) error {
 	capacity, capacityErr := unix.FcntlInt(uintptr(fd), unix.F_GETPIPE_SZ, 0)
 	buffered, bufferedErr := unix.IoctlGetInt(fd, unix.TIOCINQ)
 	out.Capacity = capacity
-	if err := errors.Join(capacityErr, bufferedErr); err != nil || buffered == 0 || f.flags&unix.O_ACCMODE != unix.O_RDONLY {
+	if err := errors.Join(capacityErr, bufferedErr); err != nil || f.flags&unix.O_ACCMODE == unix.O_WRONLY {
 		return err
 	}
+	if out.Path != "" && readiness(fd)&unix.POLLHUP != 0 {
+		out.HungUp = true
+	}
+	if buffered > 0 && out.Buffered == nil {
+		out.Buffered, err = peekPipe(fd, capacity, buffered)
+	}
+	return err
+}
 
-	// tee copies the data and leaves it in the parent's pipe.
+// peekPipe copies the data, packet by packet, and leaves it in the pipe.
+func peekPipe(fd, capacity, size int) (chunks [][]byte, _ error) {
 	r, w, err := os.Pipe()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer r.Close()
 	defer w.Close()
 	if _, err := unix.FcntlInt(w.Fd(), unix.F_SETPIPE_SZ, capacity); err != nil {
-		return err
+		return nil, err
 	}
-	n, err := unix.Tee(fd, int(w.Fd()), buffered, unix.SPLICE_F_NONBLOCK)
-	if err != nil {
-		return err
+	if n, err := unix.Tee(fd, int(w.Fd()), size, unix.SPLICE_F_NONBLOCK); err != nil || int(n) != size {
+		return nil, errors.Join(fmt.Errorf("only %d of its %d bytes could be copied", max(n, 0), size), err)
 	}
-	if int(n) != buffered {
-		return errors.New("only " + strconv.FormatInt(n, 10) + " of its bytes could be copied")
+	for rest := make([]byte, size); len(rest) > 0; {
+		n, err := r.Read(rest)
+		if err != nil {
+			return nil, err
+		}
+		chunks, rest = append(chunks, rest[:n]), rest[n:]
 	}
-	out.Buffered = make([]byte, buffered)
-	_, err = io.ReadFull(r, out.Buffered)
-	return err
+	return chunks, nil
 }
 
-func (t *fileTable) isEmptyFIFO(f *openFile) bool {
-	fd, err := t.borrowFile(f)
-	if err != nil {
-		return false
+// checkFIFOs comes when the written files are known. The others may be the very
+// same FIFOs in a child, which must put nothing into them.
+func (j *job) checkFIFOs() error {
+	d := j.frozen.Descriptor
+	var errs []error
+	for i := range d.Pipes {
+		pipe := &d.Pipes[i]
+		if pipe.Path == "" || pipe.Buffered == nil || slices.ContainsFunc(d.Written, func(w descriptor.Written) bool { return w.Path == pipe.Path }) {
+			continue
+		}
+		holds := func(fd descriptor.FD) bool {
+			return d.Files[fd.File].Kind == descriptor.PipeEnd && d.Files[fd.File].Index == i
+		}
+		p := j.tree.processes[slices.IndexFunc(d.Processes, func(p descriptor.Process) bool { return slices.ContainsFunc(p.FDs, holds) })]
+		errs = append(errs, p.refuse("has unread data in the FIFO "+pipe.Path+", which is not on its own overlay or tmpfs", "let it read that first"))
 	}
-	defer unix.Close(fd)
-	buffered, err := unix.IoctlGetInt(fd, unix.TIOCINQ)
-	return err == nil && buffered == 0
+	return errors.Join(errs...)
 }

@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -37,10 +38,9 @@ func (t *fileTable) findStdio(f *openFile) (int, bool) {
 			return fd, true
 		}
 	}
-	if isTerminal(&f.stat) {
-		const terminal = 7
+	if isSlave(&f.stat) {
 		stat, err := init.dir.Stat()
-		return order[0], err == nil && stat.Field[terminal] == f.stat.Rdev
+		return order[0], err == nil && f.stat.Rdev == cmp.Or(t.terminals.console, stat.Terminal())
 	}
 	return 0, false
 }
@@ -54,11 +54,6 @@ func (t *fileTable) isGiven(f *openFile) bool {
 		return true
 	}
 	// A terminal is made later than Stdio is noted, and a log may be renamed.
-	return isTerminal(&f.stat) ||
+	return isSlave(&f.stat) ||
 		!slices.Contains(t.parent.Stdio, f.link) && strings.HasPrefix(f.link, "/") && !strings.HasPrefix(f.link, memfdPrefix) && !t.inContainer(f)
-}
-
-func isTerminal(st *unix.Stat_t) bool {
-	const pts = 136
-	return st.Mode&unix.S_IFMT == unix.S_IFCHR && unix.Major(st.Rdev) == pts
 }

@@ -29,6 +29,7 @@ type process struct {
 	name    string
 	since   time.Time
 	threads []*thread // the main thread first
+	workers []*thread // io_uring's, once load has told them from the others
 	seized  []int     // those, and any that have ended instead of stopping
 
 	index int      // in its tree, and in the descriptor
@@ -129,6 +130,7 @@ func (p *process) load() (err error) {
 			return err
 		}
 	}
+	p.setWorkersAside()
 	return p.status.Err()
 }
 
@@ -214,7 +216,7 @@ func (p *process) resume() {
 	if p.scratch != nil {
 		p.scratch.close()
 	}
-	for _, t := range p.threads {
+	for _, t := range slices.Concat(p.threads, p.workers) {
 		t.detach()
 	}
 }

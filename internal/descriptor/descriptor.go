@@ -33,6 +33,8 @@ type Descriptor struct {
 	Sockets     []Socket
 	Nameless    []Nameless
 	IPC         IPC
+	Terminals   []Terminal `cbor:",omitempty"`
+	Console     *Console   `cbor:",omitempty"`
 
 	Written []Written
 	// Overlays identifies those that were the roots of the parent and of its
@@ -128,6 +130,8 @@ func (d *Descriptor) Validate() error {
 		d.validateNameless(),
 		d.validateIPC(),
 		d.validatePipes(),
+		d.validateTerminals(),
+		d.validateRings(),
 		d.validateSockets(),
 		d.validateWritten(),
 	)

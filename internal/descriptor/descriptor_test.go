@@ -24,7 +24,7 @@ func sample() *Descriptor {
 		},
 		MappedFiles: []MappedFile{{Path: "/bin/sh", Size: 5000}},
 		Files:       []File{{Kind: Stdio, Index: 1}, {Kind: Named, Path: "/etc/hosts"}, {Kind: PipeEnd}},
-		Pipes:       []Pipe{{Capacity: 4096, Buffered: []byte("x")}},
+		Pipes:       []Pipe{{Capacity: 4096, Buffered: [][]byte{[]byte("x")}}},
 		Processes: []Process{{
 			Place:   Place{Kin: lineage.Init},
 			Cwd:     "/",

@@ -8,6 +8,12 @@ type FD struct {
 	// File is an index into Files. Descriptors made by dup or fork share one.
 	File        int
 	CloseOnExec bool `cbor:",omitempty"`
+
+	// What follows is set up through this descriptor. What belongs to the open
+	// file is on the first of its descriptors alone.
+	Locks []Lock `cbor:",omitempty"`
+	Owner *Owner `cbor:",omitempty"`
+	Marks []Mark `cbor:",omitempty"`
 }
 
 // FileKind says how a child gets an open file.
@@ -30,18 +36,36 @@ const (
 	NamelessFile
 	// POSIXQueueFile is one of the IPC POSIXQueues.
 	POSIXQueueFile
+	// Timerfd is a timerfd.
+	Timerfd
+	// Signalfd is a signalfd.
+	Signalfd
+	// Pidfd is a pidfd.
+	Pidfd
+	// Inotify is an inotify instance.
+	Inotify
+	// Master is the master of one of Terminals.
+	Master
+	// Slave is its other end.
+	Slave
+	// RingFile is an io_uring.
+	RingFile
 )
 
 // File is an open file description.
 type File struct {
 	Kind FileKind
-	// Index is 0, 1 or 2 for Stdio, or an index into Pipes, Sockets or Nameless.
+	// Index is 0, 1 or 2 for Stdio; for a Pidfd, the id of its process, or 0 if
+	// that has gone; or else an index into the list that Kind names.
 	Index int
 	// Flags are those of open(2).
 	Flags int
 
 	Watches []Watch  `cbor:",omitempty"` // of an Epoll
 	Counter *Counter `cbor:",omitempty"` // of an Eventfd
+	Alarm   *Alarm   `cbor:",omitempty"` // of a Timerfd
+	Signals uint64   `cbor:",omitempty"` // of a Signalfd
+	Ring    *Ring    `cbor:",omitempty"` // of a RingFile
 
 	Path   string `cbor:",omitempty"` // of a Named file
 	Type   uint32 `cbor:",omitempty"` // the S_IFMT bits of its mode
@@ -62,7 +86,9 @@ func (d *Descriptor) validateFiles() error {
 		case f.Kind == SocketFile && 0 <= f.Index && f.Index < len(d.Sockets):
 		case f.Kind == POSIXQueueFile && 0 <= f.Index && f.Index < len(d.IPC.POSIXQueues):
 		case f.Kind == NamelessFile && 0 <= f.Index && f.Index < len(d.Nameless):
-		case f.Kind == Epoll, f.Kind == Eventfd && f.Counter != nil:
+		case f.Kind == Epoll, f.Kind == Eventfd && f.Counter != nil, f.Kind == Timerfd && f.Alarm != nil:
+		case f.Kind == Signalfd, f.Kind == Pidfd, f.Kind == Inotify, f.Kind == RingFile:
+		case (f.Kind == Master || f.Kind == Slave) && 0 <= f.Index && f.Index < len(d.Terminals):
 		default:
 			return fmt.Errorf("an open file has kind %d and index %d", f.Kind, f.Index)
 		}
@@ -77,6 +103,11 @@ func (d *Descriptor) validateFDs(fds []FD) error {
 			return fmt.Errorf("fd %d is out of order, or has no file", fd.Number)
 		}
 		last = fd.Number
+		for _, m := range fd.Marks {
+			if err := validatePath(m.Path); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }

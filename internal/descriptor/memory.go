@@ -77,6 +77,8 @@ const (
 	VDSO
 	// OfSegment is the child's copy of one of the IPC Segments.
 	OfSegment
+	// OfRing is the memory of an io_uring among Files.
+	OfRing
 )
 
 // Mapping is one of the program's mappings.
@@ -84,7 +86,7 @@ type Mapping struct {
 	span.Span
 	Kind MappingKind `cbor:",omitempty"`
 	Prot int         `cbor:",omitempty"`
-	// File is an index into MappedFiles, Nameless or Segments.
+	// File is an index into MappedFiles, Nameless, Segments or Files.
 	File   int    `cbor:",omitempty"`
 	Offset uint64 `cbor:",omitempty"`
 	// SeesWrites marks a file that is MAP_SHARED, and can only be read.
@@ -231,7 +233,7 @@ func (d *Descriptor) validateMemory(m *Memory) error {
 		if mapping.Kind == OfNameless {
 			ofFile, files = true, len(d.Nameless)
 		}
-		if mapping.Kind > OfSegment || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
+		if mapping.Kind > OfRing || mapping.Prot&^7 != 0 || mapping.Offset%span.PageSize != 0 ||
 			ofFile && (mapping.File < 0 || mapping.File >= files) {
 			return fmt.Errorf("mapping %v has a bad kind, protection or file", mapping.Span)
 		}

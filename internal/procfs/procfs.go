@@ -172,6 +172,12 @@ func (s *Stat) StartTime() uint64 { return s.Field[22] }
 // Parent returns the parent's pid, or 0 if that is outside the namespace.
 func (s *Stat) Parent() int { return int(s.Field[4]) }
 
+// Terminal returns the device of the controlling terminal, or 0.
+func (s *Stat) Terminal() uint64 { return s.Field[7] }
+
+// Foreground returns the process group that has that terminal, or 0.
+func (s *Stat) Foreground() int { return int(s.Field[8]) }
+
 // Threads counts a zombie's main thread too.
 func (s *Stat) Threads() int { return int(s.Field[20]) }
 

@@ -86,7 +86,8 @@ func planFiles(p *stub.Program, d *descriptor.Descriptor, s *subject, found *fin
 	closeAllBut(p, used, 0)
 }
 
-// planAll makes the open files that have numbers, but for stdio and the nameless ones.
+// planAll makes the open files that have numbers, but for stdio, terminals and
+// the nameless ones.
 func (t *table) planAll(found *findings) {
 	for i, f := range t.d.Files {
 		if len(t.numbers[i]) == 0 {
@@ -98,12 +99,22 @@ func (t *table) planAll(found *findings) {
 		case descriptor.POSIXQueueFile:
 			t.planPOSIXQueue(i, f)
 		case descriptor.Epoll:
-			t.planEpoll(i, f)
+			t.planEpoll(i)
 		case descriptor.Eventfd:
 			t.planEventfd(i, f)
+		case descriptor.Timerfd:
+			t.planTimerfd(i, f.Alarm)
+		case descriptor.Signalfd:
+			t.planSignalfd(i, f)
+		case descriptor.Pidfd:
+			t.planPidfd(i, f)
+		case descriptor.Inotify:
+			t.planInotify(i)
+		case descriptor.RingFile:
+			t.planRing(i, f)
 		}
 	}
-	t.planPipes()
+	t.planPipes(found.ownFIFOs)
 	t.planSockets(&found.network)
 }
 
@@ -150,6 +161,12 @@ func (t *table) assign(file, from int) {
 	}
 }
 
+// finish is assign for a file that has yet to get its flags.
+func (t *table) finish(file, from int) {
+	t.setFlags(from, t.d.Files[file].Flags)
+	t.assign(file, from)
+}
+
 // reopenFlags are the flags that a file is opened with again. They never
 // create or truncate it.
 const reopenFlags = unix.O_ACCMODE | unix.O_APPEND | unix.O_DSYNC | unix.O_SYNC | unix.O_DIRECT |
@@ -162,13 +179,12 @@ func (t *table) planNamed(file int, f descriptor.File) {
 		return
 	}
 
-	// A FIFO must not hold up the stub.
+	// A FIFO in its place must not hold up the stub.
 	fd := t.hold(open(t.p, f.Path, f.Flags&reopenFlags|unix.O_NONBLOCK|unix.O_NOCTTY, 0).Result(), 0)
-	t.setFlags(fd, f.Flags)
 	if f.Offset != 0 {
 		t.p.Call("seek in "+f.Path, unix.SYS_LSEEK, fd, f.Offset, unix.SEEK_SET)
 	}
-	t.assign(file, fd)
+	t.finish(file, fd)
 }
 
 func (t *table) setFlags(fd, flags int) {

@@ -45,7 +45,14 @@ func unitOf(d *descriptor.Descriptor, file int) unit {
 // needsTree reports whether a file can't be made before the processes are.
 // Each of its holders then makes its own.
 func needsTree(f *descriptor.File) bool {
-	return f.Kind == descriptor.Stdio || f.Kind == descriptor.Named && strings.HasPrefix(f.Path, "/proc/")
+	return f.Kind == descriptor.Stdio || f.Kind == descriptor.Pidfd && f.Index != 0 ||
+		f.Kind == descriptor.Named && (strings.HasPrefix(f.Path, "/proc/") || f.Path == "/dev/tty")
+}
+
+// comesFirst reports whether a file is an heirloom even if one process has it:
+// it is needed for the tree, or for an address space.
+func comesFirst(f *descriptor.File) bool {
+	return f.Kind == descriptor.NamelessFile || f.Kind == descriptor.Master || f.Kind == descriptor.Slave || f.Kind == descriptor.RingFile
 }
 
 func findHeirlooms(d *descriptor.Descriptor) *heirlooms {
@@ -75,7 +82,7 @@ func findHeirlooms(d *descriptor.Descriptor) *heirlooms {
 		h.nameless = append(h.nameless, keep())
 	}
 	for i := range d.Files {
-		if f := &d.Files[i]; f.Kind == descriptor.NamelessFile || owners[unitOf(d, i)] == several && !needsTree(f) {
+		if f := &d.Files[i]; comesFirst(f) || owners[unitOf(d, i)] == several && !needsTree(f) {
 			h.files[i] = keep()
 		}
 	}
@@ -120,6 +127,7 @@ func makeHeirlooms(ctx context.Context, r Request, found *findings, h *heirlooms
 			closeAllBut(p, span.Set{number(store)}, stub.ControlFD+1)
 			p.Call("fill a spare descriptor", unix.SYS_DUP3, store, t.spare[0], 0)
 			t.planNameless(h.nameless, store)
+			t.planTerminals(found.terminals.taken)
 			t.planAll(found)
 		})
 		h.closeStrays(p)
@@ -127,8 +135,10 @@ func makeHeirlooms(ctx context.Context, r Request, found *findings, h *heirlooms
 	if p.Empty() {
 		return nil
 	}
-	_, err := r.Stub.Run(ctx, p)
-	return err
+	if _, err := r.Stub.Run(ctx, p); err != nil {
+		return err
+	}
+	return fillRings(r.Stub, d, h)
 }
 
 // closeStrays closes all but stdio, the control socket and the heirlooms.

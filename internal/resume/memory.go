@@ -38,9 +38,8 @@ func (s *subject) sortMappings(data span.Set, sameFile []bool) {
 func planAddressSpace(p *stub.Program, d *descriptor.Descriptor, s *subject, sameFile []bool, shared *heirlooms) {
 	memory := &s.Memory
 	shared.closeStrays(p)
-	for _, s := range (span.Set{stub.Arena(s.stub.Base)}).Missing(descriptor.AddressSpace) {
-		p.Call("clear the address space", unix.SYS_MUNMAP, s.Start, s.Len())
-	}
+	unmapAllBut(p, span.Set{stub.Arena(s.stub.Base)})
+	planRingMappings(p, s, shared)
 
 	planAttachments(p, d.IPC.Segments, memory.Mappings)
 
@@ -96,6 +95,12 @@ func planAddressSpace(p *stub.Program, d *descriptor.Descriptor, s *subject, sam
 		if command&int(memory.Membarrier) != 0 {
 			p.Call("register with membarrier", unix.SYS_MEMBARRIER, command, 0, 0)
 		}
+	}
+}
+
+func unmapAllBut(p *stub.Program, kept span.Set) {
+	for _, s := range kept.Missing(descriptor.AddressSpace) {
+		p.Call("clear the address space", unix.SYS_MUNMAP, s.Start, s.Len())
 	}
 }
 

@@ -6,7 +6,7 @@
 // its address space, has the engine map the seed's memory, restores its state,
 // and starts its threads, which give up their rights and wait. The package
 // imports confine, descriptor, digest, engine, host, lineage, osthread,
-// placeholder, procfs, span, stub and sysv.
+// placeholder, procfs, span, stub, sysv and uring.
 package resume
 
 import (
@@ -92,7 +92,7 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	if err := makeHeirlooms(ctx, r, found, shared); err != nil {
 		return Result{}, err
 	}
-	subjects, err := growTree(ctx, r)
+	subjects, err := growTree(ctx, r, controls(d, found, shared))
 	if err != nil {
 		return Result{}, err
 	}
@@ -138,6 +138,8 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		if s.index == 0 {
 			planRemovals(p, &d.IPC)
 		}
+		planLocks(p, d, s.FDs)
+		planMarks(p, r, found, s.FDs)
 		planProcessSettings(p, &s.Settings, r.Policy, found.stubCaps)
 		planThreads(p, s.Process, r.Policy, found.stubCaps)
 	}); err != nil {

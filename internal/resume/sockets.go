@@ -14,8 +14,7 @@ func (t *table) planSockets(n *network) {
 	made := make(map[int]int) // a descriptor of each socket
 	finish := func(i, fd int) {
 		for _, file := range files[i] {
-			t.setFlags(fd, d.Files[file].Flags)
-			t.assign(file, fd)
+			t.finish(file, fd)
 			made[i] = t.numbers[file][0].Number
 		}
 	}

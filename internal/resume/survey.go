@@ -21,6 +21,8 @@ import (
 type findings struct {
 	network   network
 	nullStdin bool
+	terminals terminals
+	ownFIFOs  map[string]bool
 	// sameFile says for each mapped file whether the child's root has it.
 	sameFile []bool
 	// clockOffsets is nil unless the child needs a time namespace.
@@ -54,6 +56,12 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 		return nil, err
 	}
 	if err := checkNamedFiles(root, r.Descriptor); err != nil {
+		return nil, err
+	}
+	if f.ownFIFOs, err = findOwnFIFOs(r); err != nil {
+		return nil, err
+	}
+	if err := f.terminals.look(r, root); err != nil {
 		return nil, err
 	}
 	f.sameFile = findMappedFiles(root, r.Descriptor.MappedFiles, given, r.Digests)
@@ -164,8 +172,11 @@ func checkNamedFiles(root int, d *descriptor.Descriptor) error {
 		process := &d.Processes[i]
 		once(process.Cwd, unix.S_IFDIR, "had as its working directory")
 		for _, fd := range process.FDs {
-			if f := d.Files[fd.File]; f.Kind == descriptor.Named {
+			switch f := &d.Files[fd.File]; {
+			case f.Kind == descriptor.Named:
 				once(f.Path, f.Type, fmt.Sprintf("had open on fd %d", fd.Number))
+			case f.Kind == descriptor.PipeEnd && d.Pipes[f.Index].Path != "":
+				once(d.Pipes[f.Index].Path, unix.S_IFIFO, fmt.Sprintf("had open on fd %d", fd.Number))
 			}
 		}
 		for _, m := range process.Memory.Mappings {

@@ -36,7 +36,9 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 		if main {
 			planDumpable(p, process)
 			planPOSIXTimers(p, process.POSIXTimers, host.ChoosesTimerIDs())
+			planOwners(p, process.FDs)
 			policy.Seal(p)
+			planRingCheck(p, process)
 		}
 		sealed()
 		policy.Drop(p, creds)

@@ -17,17 +17,18 @@ import (
 type grower struct {
 	stubs       map[int]*stub.Process
 	exitSignals map[int]int
+	controls    map[int]control
 }
 
 // growTree returns a stub for each of the seed's processes. They follow the
 // first, and the zombies are in place.
-func growTree(ctx context.Context, r Request) ([]*subject, error) {
+func growTree(ctx context.Context, r Request, controls map[int]control) ([]*subject, error) {
 	d := r.Descriptor
 	steps, err := d.Lineage()
 	if err != nil {
 		return nil, err
 	}
-	g := &grower{stubs: map[int]*stub.Process{1: r.Stub}, exitSignals: make(map[int]int)}
+	g := &grower{stubs: map[int]*stub.Process{1: r.Stub}, exitSignals: make(map[int]int), controls: controls}
 	for _, place := range d.Places() {
 		g.exitSignals[place.ID] = place.ExitSignal
 	}
@@ -42,6 +43,9 @@ func growTree(ctx context.Context, r Request) ([]*subject, error) {
 		if err := g.take(ctx, step); err != nil {
 			return nil, err
 		}
+	}
+	if err := g.chooseForegrounds(ctx); err != nil {
+		return nil, err
 	}
 	for i := range d.Zombies {
 		if err := g.makeZombie(ctx, &d.Zombies[i], r.Policy); err != nil {
@@ -77,6 +81,9 @@ func (g *grower) take(ctx context.Context, step lineage.Step) error {
 		p.Call("reap a stand-in", unix.SYS_WAIT4, step.Whom, 0, unix.WALL, 0)
 	case lineage.NewSession:
 		p.Call("start session "+strconv.Itoa(step.Who), unix.SYS_SETSID)
+		if c, ok := g.controls[step.Who]; ok {
+			c.planControl(p)
+		}
 	case lineage.JoinGroup:
 		p.Call("join process group "+strconv.Itoa(step.Whom), unix.SYS_SETPGID, 0, step.Whom)
 	case lineage.StartAdopting:
@@ -86,6 +93,19 @@ func (g *grower) take(ctx context.Context, step lineage.Step) error {
 	}
 	_, err := who.Run(ctx, p)
 	return err
+}
+
+func (g *grower) chooseForegrounds(ctx context.Context) error {
+	for session, c := range g.controls {
+		if leader := g.stubs[session]; leader != nil && c.foreground != 0 && c.foreground != session {
+			p := leader.Program()
+			p.Call("choose a terminal's foreground group", unix.SYS_IOCTL, c.fd, unix.TIOCSPGRP, p.Words(uint64(c.foreground)))
+			if _, err := leader.Run(ctx, p); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // makeZombie has a stub end as the process did, but with no core dump. Its

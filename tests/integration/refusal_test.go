@@ -113,21 +113,23 @@ func TestOnlyARunningContainerCanBePrepared(t *testing.T) {
 func TestWhatCannotBeForkedIsRefusedByName(t *testing.T) {
 	node := newNode(t)
 	for cause, hold := range map[string]string{
-		"a socket of family 16":    `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, 15)`,
-		"descriptors on their way": `(p := socket.socketpair(), socket.send_fds(p[0], [b"x"], [0]))`,
-		"/tmp/s has been moved or": `[(s := socket.socket(socket.AF_UNIX), os.system("rm -f /tmp/s"), s.bind("/tmp/s")) for _ in "12"]`,
-		"inotify on fd 3":          `libc.inotify_init()`,
-		"device /dev/pts/ptmx":     `os.open("/dev/ptmx", os.O_RDWR)`,
-		"Linux AIO context":        `libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,
-		"a lock on /tmp/f":         `fcntl.flock(os.open("/tmp/f", os.O_CREAT), fcntl.LOCK_EX)`,
-		"watched with mq_notify":   `libc.mq_notify(libc.mq_open(b"/q", os.O_CREAT, 0o600, None), (ctypes.c_int * 16)(0, 0, 0, 1))`,
-		"directory that was delet": `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
-		"may notify a listener":    `load_filter(110, 0x7fc00000)`,
-		"forbids rt_sigreturn":     `load_filter(15, 0)`,
-		"forbids seccomp":          `(load_filter(317, 0), load_filter(110, 0))`,
-		"confined by Landlock":     `landlock()`,
-		"Landlock, whose rules":    `in_thread(landlock)`,
-		"segments from modify_ldt": `libc.syscall(154, 1, (ctypes.c_uint32 * 4)(0, 0, 0xfffff, 0x51), 16)`,
+		"a socket of family 16":     `socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, 15)`,
+		"descriptors on their way":  `(p := socket.socketpair(), socket.send_fds(p[0], [b"x"], [0]))`,
+		"/tmp/s has been moved or":  `[(s := socket.socket(socket.AF_UNIX), os.system("rm -f /tmp/s"), s.bind("/tmp/s")) for _ in "12"]`,
+		"a dnotify watch on /tmp":   `fcntl.fcntl(os.open("/tmp", os.O_RDONLY), fcntl.F_NOTIFY, fcntl.DN_RENAME)`,
+		"which has hung up":         `os.close(os.openpty()[0])`,
+		"was not found in the cont": `(os.open("/tmp/w", os.O_CREAT), libc.inotify_add_watch(libc.inotify_init(), b"/tmp/w", 2), os.unlink("/tmp/w"))`,
+		"which is of a thread":      `(t := threading.Thread(target=signal.pause, daemon=True), t.start(), open(f"/proc/1/task/{t.native_id}/stat"))`,
+		"Linux AIO context":         `libc.syscall(206, 1, ctypes.byref(ctypes.c_ulong()))`,
+		"a lease on /tmp/f":         `fcntl.fcntl(os.open("/tmp/f", os.O_CREAT), fcntl.F_SETLEASE, fcntl.F_RDLCK)`,
+		"watched with mq_notify":    `libc.mq_notify(libc.mq_open(b"/q", os.O_CREAT, 0o600, None), (ctypes.c_int * 16)(0, 0, 0, 1))`,
+		"directory that was delet":  `(os.mkdir("/tmp/d"), os.chdir("/tmp/d"), os.rmdir("/tmp/d"))`,
+		"may notify a listener":     `load_filter(110, 0x7fc00000)`,
+		"forbids rt_sigreturn":      `load_filter(15, 0)`,
+		"forbids seccomp":           `(load_filter(317, 0), load_filter(110, 0))`,
+		"confined by Landlock":      `landlock()`,
+		"Landlock, whose rules":     `in_thread(landlock)`,
+		"segments from modify_ldt":  `libc.syscall(154, 1, (ctypes.c_uint32 * 4)(0, 0, 0xfffff, 0x51), 16)`,
 	} {
 		t.Run(cause, func(t *testing.T) {
 			parent := node.Warm(pythonBundle(t, "holder.py"))

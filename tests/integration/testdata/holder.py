@@ -1,5 +1,5 @@
 """Evaluates each line of stdin, and prints the result."""
-import ctypes, fcntl, mmap, os, resource, select, socket, subprocess, sys, threading, time
+import ctypes, fcntl, mmap, os, resource, select, signal, socket, struct, subprocess, sys, termios, threading, time
 
 libc = ctypes.CDLL(None, use_errno=True)
 
