@@ -76,6 +76,27 @@ func planThread(p *stub.Program, t *descriptor.Thread) {
 	if t.RobustList != 0 {
 		p.Call("set the robust list", unix.SYS_SET_ROBUST_LIST, t.RobustList, t.RobustListLen)
 	}
+	if word := priorityLock(&t.Registers); word != 0 {
+		const waitPrivate = 128
+		p.Call("read a lock", unix.SYS_FUTEX, word, waitPrivate, 0, p.Words(0, 0)).Tolerate(unix.EAGAIN, unix.ETIMEDOUT, unix.EFAULT, unix.EINVAL)
+	}
+}
+
+// priorityLock returns the address of the priority-inheriting futex that a thread
+// is about to wait for, or 0. The kernel won't wait for userfaultfd to bring such a
+// word, and fails with EFAULT. Programs touch it first, but this one did so as the parent.
+func priorityLock(r *descriptor.Registers) uint64 {
+	const command, lock, tryLock, unlock, waitRequeue, lock2 = 0x7f, 6, 8, 7, 11, 13
+	if r.Rax != unix.SYS_FUTEX {
+		return 0
+	}
+	switch r.Rsi & command {
+	case lock, tryLock, unlock, lock2:
+		return r.Rdi
+	case waitRequeue:
+		return r.R8
+	}
+	return 0
 }
 
 // planRseq must wait until no stub has rights left. From here on, the program's

@@ -205,6 +205,10 @@ func TestTimedWaitsNeverEndEarly(t *testing.T) {
 	}
 }
 
+func TestWaitsAreNeverInterrupted(t *testing.T) {
+	generations(t, newBundle(t, "/app/waiters"), "check", "wake")
+}
+
 func TestChildsMemoryBehavesAsLinuxs(t *testing.T) {
 	hereAndThere(t, func(t *testing.T, origin, target *node) {
 		b := newBundle(t, "/app/mappings")
