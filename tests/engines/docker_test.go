@@ -18,13 +18,14 @@ const dockerRoot = "/run/docker/runtime-runc/moby"
 type dockerCLI struct {
 	cli           tool
 	runtime, root string
+	flags         []string // for each run
 }
 
 func startDocker(t *testing.T, runtime, root string) *dockerCLI {
 	stopNode(t)
 	dockerd := tool{"dockerd"}.serve(t, "--config-file", dataDir+"/daemon.json", "--experimental", "--data-root", t.TempDir())
 	t.Cleanup(func() { dockerd.finish(t) })
-	d := &dockerCLI{tool{"docker"}, runtime, root}
+	d := &dockerCLI{cli: tool{"docker"}, runtime: runtime, root: root}
 	t.Log("Docker", d.cli.awaitSuccess(t, "version", "--format", "{{.Server.Version}}"))
 	d.cli.run(t, "load", "--input", imagesPath())
 	return d
@@ -32,13 +33,13 @@ func startDocker(t *testing.T, runtime, root string) *dockerCLI {
 
 func startNerdctl(t *testing.T) *dockerCLI {
 	startContainerd(t, newest, "default")
-	return &dockerCLI{tool{newest.dir + "/nerdctl"}, shimRuntime, shimRoot + "/default"}
+	return &dockerCLI{cli: tool{newest.dir + "/nerdctl"}, runtime: shimRuntime, root: shimRoot + "/default"}
 }
 
 func (d *dockerCLI) run(t *testing.T, image string, annotations ...string) (*container, error) {
 	t.Helper()
 	name, published := unique("web"), loopback(freePort())
-	run := d.cli.with("run", "--detach", "--pull=never", "--runtime", d.runtime, "--name", name, "--publish", published+":80")
+	run := d.cli.with("run", "--detach", "--pull=never", "--runtime", d.runtime, "--name", name, "--publish", published+":80").with(d.flags...)
 	for _, annotation := range annotations {
 		run = run.with("--annotation", annotation)
 	}

@@ -97,6 +97,7 @@ func stopNode(t *testing.T) {
 type state struct {
 	Status string
 	Pid    int
+	Bundle string
 	Fork   struct{ Way string }
 }
 

@@ -3,6 +3,8 @@
 package engines
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -54,6 +56,16 @@ func logApart(t *testing.T, e engine, parent, child *container) {
 	}
 }
 
+func TestAServerUnderDockersInitForks(t *testing.T) {
+	e, name := startDocker(t, "runm", dockerRoot), unique("seed")
+	e.flags = []string{"--init"}
+	warm(t, e, "warm").prepare(t, name)
+	child := start(t, e, "fork-from="+name)
+	equal(t, "its init", status(t, child.state(t).Pid, "Name"), "docker-init")
+	equal(t, "way", child.state(t).Fork.Way, "lean")
+	obeys(t, e, child, "warm", "warm")
+}
+
 func TestAMissingSeedFailsTheContainer(t *testing.T) {
 	eachEngine(t, func(t *testing.T, e engine) {
 		_, err := e.run(t, webImage, "fork-from=absent")
@@ -89,6 +101,10 @@ func TestForkAutoForksOnlyFromItsOwnImage(t *testing.T) {
 		must(t, err)
 		other.awaitServer(t)
 		answers(t, other, "nothing")
+		log, err := os.ReadFile(filepath.Join(other.state(t).Bundle, "log.json"))
+		if err != nil || !strings.Contains(string(log), "its seed is of another image or command") {
+			t.Errorf("runm logged %q, %v", log, err)
+		}
 	})
 }
 
