@@ -26,7 +26,7 @@ GUEST_SLOWDOWN ?= 5
 
 # Emulation is slow, so the guest runs the tests that depend on the kernel or on
 # the version of cgroups.
-guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked
+guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked|EventFiles|IdleRing
 
 # What every memory engine must pass. test-host runs these too.
 program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched
