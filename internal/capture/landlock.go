@@ -50,7 +50,7 @@ func (j *job) checkLandlock(shadow *caller, p *process) error {
 // checkThreadLandlock finds a domain that a thread has and the main one has not:
 // that keeps it from inspecting the shadow. It must see the main thread first.
 func (j *job) checkThreadLandlock(c *caller, p *process) error {
-	if p.shadow == nil || len(p.threads) == 1 || !c.main && !(p.seesShadow && j.mayHaveLandlock(c.thread)) {
+	if p.shadow == nil || len(p.threads) == 1 || !c.main && (!p.seesShadow || !j.mayHaveLandlock(c.thread)) {
 		return nil
 	}
 	for _, key := range []string{"Uid", "Gid", "CapPrm"} { // These would do the same.
