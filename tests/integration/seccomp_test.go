@@ -44,3 +44,14 @@ func TestStrictModeIsRefused(t *testing.T) {
 	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("strict mode")
 	parent.Do("ok")
 }
+
+func TestSyscallUserDispatchIsRefused(t *testing.T) {
+	if !linuxAtLeast(t, 6, 4) {
+		t.Skip("ptrace shows syscall user dispatch since Linux 6.4")
+	}
+	node := newNode(t)
+	parent := node.Warm(pythonBundle(t, "holder.py"))
+	parent.Answers(`libc.prctl(59, 1, 0, 0, selector := ctypes.create_string_buffer(1))`, "0")
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("syscall user dispatch")
+	parent.Answers("6 * 7", "42")
+}
