@@ -13,6 +13,8 @@ linters:
     - nolintlint
     - unconvert
   settings:
+    misspell:
+      ignore-rules: [rela] # ELF's relocations
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -32,10 +32,10 @@ type unit struct {
 }
 
 func unitOf(d *descriptor.Descriptor, file int) unit {
-	switch f := &d.Files[file]; {
-	case f.Kind == descriptor.SocketFile:
+	switch f := &d.Files[file]; f.Kind {
+	case descriptor.SocketFile:
 		return unit{f.Kind, d.SocketUnit(f.Index)}
-	case f.Kind == descriptor.PipeEnd:
+	case descriptor.PipeEnd:
 		return unit{f.Kind, f.Index}
 	default:
 		return unit{f.Kind, file}

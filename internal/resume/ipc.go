@@ -71,7 +71,10 @@ func makeIPC(ctx context.Context, r Request, found *findings) (settle func(faile
 	if err := <-made; err != nil {
 		return nothing, err
 	}
-	return func(failed bool) { failure <- failed; <-made }, nil
+	return func(failed bool) {
+		failure <- failed
+		<-made //nolint:errcheck // It repeats the first answer.
+	}, nil
 }
 
 // checkVacant makes sure that a child takes no other's object for its own.
