@@ -35,8 +35,9 @@ ref, which is a secret. The container runs on, and the seed outlives it.`,
 			seed := c.Bool("remote-prepare")
 			if seed {
 				err = refuseFlags(c, "is for CRIU, and can't be used with --remote-prepare", flagNames(criuFlags(), dumpFlags())...)
-			} else {
-				seed, err = preparesInstead(c, root, id)
+			} else if err = refuseFlags(c, "needs --remote-prepare", "dry-run", "name", "scope", "ttl"); err == nil {
+				// Without that check, a forgotten --remote-prepare would end the container.
+				seed, err = preparesInstead(root, id)
 			}
 			if err != nil {
 				return err
@@ -65,10 +66,6 @@ func dumpFlags() []cli.Flag {
 }
 
 func checkpoint(c *cli.Context, root, id string) error {
-	// Without this, a forgotten --remote-prepare would end the container.
-	if err := refuseFlags(c, "needs --remote-prepare", "dry-run", "name", "scope", "ttl"); err != nil {
-		return err
-	}
 	opts, err := criuOptions(c)
 	if err != nil {
 		return err

@@ -99,7 +99,7 @@ func grantWish(c *cli.Context, opts *container.Options, eager bool) error {
 		opts.Fork.Optional = wish.Optional
 	}
 	if wish.Publish != "" {
-		opts.Publish = &container.Publish{Node: c.String("node"), Name: wish.Publish, Scope: scope}
+		opts.Publish = &container.Publish{Node: c.String("node"), Name: wish.Publish, Scope: scope, Optional: wish.Optional}
 	}
 	return nil
 }

@@ -17,7 +17,7 @@ import (
 
 // preparesInstead reports whether a checkpoint of the container makes a seed,
 // though --remote-prepare was not given.
-func preparesInstead(_ *cli.Context, root, id string) (bool, error) {
+func preparesInstead(root, id string) (bool, error) {
 	ctr, err := container.Load(root, id)
 	if err != nil {
 		return false, err
@@ -34,9 +34,6 @@ func publishedAs(ctr *libcontainer.Container) (string, error) {
 
 func prepare(c *cli.Context, root, id string) error {
 	if !c.Bool("remote-prepare") {
-		if err := refuseFlags(c, "needs --remote-prepare", "dry-run"); err != nil {
-			return err
-		}
 		return prepareForEngine(c, root, id)
 	}
 	ttl, err := ttlOf(c)
@@ -107,7 +104,7 @@ func prepareForEngine(c *cli.Context, root, id string) error {
 			return err
 		}
 	}
-	end := !c.Bool("leave-running")
+	end := !c.Bool("leave-running") && !c.Bool("pre-dump")
 	_, err = control.Prepare.Once(c.Context, c.String("node"), control.PrepareRequest{
 		Container: control.Container{Root: root, ID: id}, Name: name, Own: true, Drain: end || status == libcontainer.Paused,
 	})

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/sirupsen/logrus"
 
 	"github.com/runm-project/runm/internal/control"
 )
@@ -19,27 +20,37 @@ const (
 // Publish is the name under which a container may prepare itself.
 type Publish struct {
 	Node, Name, Scope string
+	// Optional lets it start without a fork socket, if it can't be given one.
+	Optional bool
 }
 
 // withForkSocket returns a copy of spec that has a fork socket. The daemon keeps
 // the socket if the container exists when done is called.
-func (p *Publish) withForkSocket(container control.Container, spec *specs.Spec) (_ *specs.Spec, done func(), err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("cannot let it prepare itself as %s: %w", p.Name, err)
-		}
-	}()
+func (p *Publish) withForkSocket(container control.Container, spec *specs.Spec) (_ *specs.Spec, done func(), _ error) {
+	dir, done, err := p.offer(container)
+	if err == nil {
+		return withSocketDir(spec, dir, forkSocketEnv, filepath.Join(forkSocketMount, control.ForkSocketFile)), done, nil
+	}
+	err = fmt.Errorf("cannot let it prepare itself as %s: %w", p.Name, err)
+	if !p.Optional {
+		return nil, nil, err
+	}
+	logrus.Warnf("container %s: %v", container.ID, err)
+	return spec, func() {}, nil
+}
+
+func (p *Publish) offer(container control.Container) (dir string, done func(), _ error) {
 	ctx := context.Background()
 	daemon, err := control.Connect(ctx, p.Node)
 	if err != nil {
-		return nil, nil, err
+		return "", nil, err
 	}
 	reply, err := control.Offer.Call(ctx, daemon, control.OfferRequest{Container: container, Name: p.Name, Scope: p.Scope})
 	if err != nil {
 		daemon.Close()
-		return nil, nil, err
+		return "", nil, err
 	}
-	return withSocketDir(spec, reply.Dir, forkSocketEnv, filepath.Join(forkSocketMount, control.ForkSocketFile)), daemon.Close, nil
+	return reply.Dir, daemon.Close, nil
 }
 
 // withSocketDir returns a copy of spec in which dir holds the socket at path,

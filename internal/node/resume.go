@@ -36,7 +36,14 @@ func (n *node) open(ctx context.Context, session *control.Session, given control
 		return control.OpenReply{}, err
 	}
 	session.OnClose(s.release)
-	if err := s.admit(ctx); err != nil {
+	// The caller may yet find that the seed is not for it, and that is no use of
+	// it. Only a copy is renewed here, by asking its origin whether it is gone.
+	if s.origin != nil {
+		err = s.admit(ctx)
+	} else {
+		err = s.status().Gone
+	}
+	if err != nil {
 		return control.OpenReply{}, err
 	}
 	session.Value, session.ReplyFiles = s, n.pool.TakeNamespaces().Files()
@@ -62,6 +69,9 @@ func (n *node) resume(ctx context.Context, session *control.Session, r control.R
 	result, err := n.adopt(ctx, c, process, terms, r.Eager)
 	if err != nil {
 		return control.ResumeReply{}, err
+	}
+	if s.origin == nil {
+		_ = s.renew(ctx, 0) // If it has gone since, this child was in time.
 	}
 	// If its builder dies before it has saved any state, nobody can delete it.
 	session.OnClose(func() {
