@@ -18,7 +18,8 @@ var ErrKilled = errors.New("the child was killed")
 // ForkOptions are the choices of a Fork.
 type ForkOptions struct {
 	// Bundle is the directory of the child's OCI bundle. Empty means the
-	// parent's configuration, which only the node that prepared the seed has.
+	// parent's configuration, which only the node that prepared the seed has,
+	// and whose root must still be there.
 	Bundle string
 	// Eager fetches all pages before the child runs. It then depends on no
 	// other node.

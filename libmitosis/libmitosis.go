@@ -34,9 +34,11 @@ type Node struct {
 	// Dir is runm's --node. Empty means $RUNM_NODE, or else /run/runm.
 	Dir string
 	// Root is runm's --root, where containers have their state. Empty means
-	// /run/runc.
+	// /run/runc. An engine has its own, such as /run/containerd/runc/NAMESPACE.
 	Root string
-	// Scope is where seeds' names are valid. Empty means "default".
+	// Scope is where seeds' names are valid. Empty means "default", except that
+	// Prepare names the seed of an engine's container in that container's
+	// namespace, such as "moby" under Docker.
 	Scope string
 }
 
@@ -51,8 +53,8 @@ type PrepareOptions struct {
 }
 
 // Prepare makes a seed of the running container id, which runs on, and returns
-// its ref. The ref carries the seed's key: keep it as secret as the container's
-// memory.
+// its ref. The id is the whole of one under Root. The ref carries the seed's
+// key: keep it as secret as the container's memory.
 func (n Node) Prepare(ctx context.Context, id string, opts PrepareOptions) (string, error) {
 	root, err := n.root()
 	if err != nil {

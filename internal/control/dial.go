@@ -66,6 +66,9 @@ func Dial(node string) (*Conn, error) {
 
 // Connect is Dial, but starts a daemon if none runs.
 func Connect(ctx context.Context, node string) (*Conn, error) {
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
 	c, err := Dial(node)
 	if !errors.Is(err, ErrNoDaemon) {
 		return c, err
