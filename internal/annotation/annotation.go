@@ -5,14 +5,11 @@ package annotation
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 
-	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -38,6 +35,13 @@ type Wish struct {
 func Read(annotations map[string]string) (Wish, error) {
 	if annotations[criType] == "sandbox" {
 		return Wish{}, nil
+	}
+	if annotations[criContainer] == "" {
+		for key := range annotations {
+			if kind, _, dotted := strings.Cut(key, "."); dotted && (kind == "fork-from" || kind == "fork-seed" || kind == "fork-auto") {
+				return Wish{}, fmt.Errorf("the annotation %s picks a container of a pod, and this is in none of containerd's; give plain %s", key, kind)
+			}
+		}
 	}
 	get := func(key string) (string, bool) {
 		if value, ok := annotations[key+"."+annotations[criContainer]]; ok {
@@ -77,32 +81,4 @@ func Scope(bundle string, annotations map[string]string) string {
 		return cmp.Or(annotations[criNamespace], namespace)
 	}
 	return namespace
-}
-
-// Program returns a digest of a container's image and command, which holds on
-// this machine. The image is the layers of its root, or else the root's path.
-func Program(rootfs string, args []string) (string, error) {
-	mounts, err := procfs.Self.Mounts()
-	if err != nil {
-		return "", err
-	}
-	if rootfs, err = filepath.EvalSymlinks(rootfs); err != nil {
-		return "", err
-	}
-	image := []string{rootfs}
-	if i := slices.IndexFunc(mounts, func(m procfs.Mount) bool { return m.Point == rootfs }); i >= 0 {
-		image = imageOf(mounts[i])
-	}
-	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q %q", image, args))), nil
-}
-
-func imageOf(root procfs.Mount) []string {
-	switch {
-	case len(root.Lower) == 0:
-		return []string{root.Point, fmt.Sprint(root.Device)}
-	case len(root.Lower) > 1 && filepath.Base(filepath.Dir(root.Lower[0])) == "l":
-		// Docker puts a layer of its own above each container's image.
-		return root.Lower[1:]
-	}
-	return root.Lower
 }

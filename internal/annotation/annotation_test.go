@@ -1,11 +1,8 @@
 package annotation
 
 import (
-	"slices"
 	"strings"
 	"testing"
-
-	"github.com/runm-project/runm/internal/procfs"
 )
 
 func parse(pairs string) map[string]string {
@@ -32,7 +29,7 @@ func TestRead(t *testing.T) {
 			t.Errorf("%s: got %+v, %v", given, got, err)
 		}
 	}
-	for _, given := range []string{"fork-auto=a fork-from=b", "fork-seed=", "fork-auto=../a"} {
+	for _, given := range []string{"fork-auto=a fork-from=b", "fork-seed=", "fork-auto=../a", "fork-from.web=a"} {
 		if got, err := Read(parse(given)); err == nil {
 			t.Errorf("%s: got %+v", given, got)
 		}
@@ -44,14 +41,6 @@ func TestOnlyTheCRICanNameItsScope(t *testing.T) {
 	for bundle, want := range map[string]string{"/srv/web": "", tasks + "moby/1f": "moby", tasks + "k8s.io/1f": "shop"} {
 		if got := Scope(bundle, parse(criNamespace+"=shop")); got != want {
 			t.Errorf("%s: got %q, want %q", bundle, got, want)
-		}
-	}
-}
-
-func TestImageLeavesOutDockersOwnLayer(t *testing.T) {
-	for lower, want := range map[string]string{"/d/l/INIT:/d/l/A": "/d/l/A", "l/INIT:l/A": "l/A", "/c/7/fs:/c/3/fs": "/c/7/fs:/c/3/fs"} {
-		if got := imageOf(procfs.Mount{Lower: strings.Split(lower, ":")}); !slices.Equal(got, strings.Split(want, ":")) {
-			t.Errorf("%s: got %q", lower, got)
 		}
 	}
 }

@@ -22,8 +22,12 @@ type dockerCLI struct {
 }
 
 func startDocker(t *testing.T, runtime, root string) *dockerCLI {
+	return startDockerWith(t, "daemon.json", runtime, root)
+}
+
+func startDockerWith(t *testing.T, config, runtime, root string) *dockerCLI {
 	stopNode(t)
-	dockerd := tool{"dockerd"}.serve(t, "--config-file", dataDir+"/daemon.json", "--experimental", "--data-root", t.TempDir())
+	dockerd := tool{"dockerd"}.serve(t, "--config-file", dataDir+"/"+config, "--experimental", "--data-root", t.TempDir())
 	t.Cleanup(func() { dockerd.finish(t) })
 	d := &dockerCLI{cli: tool{"docker"}, runtime: runtime, root: root}
 	t.Log("Docker", d.cli.awaitSuccess(t, "version", "--format", "{{.Server.Version}}"))
