@@ -1,6 +1,9 @@
 package node
 
 import (
+	"errors"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -33,7 +36,32 @@ func newBlueprint(dir string, spec *specs.Spec, options bundle.Options) *bluepri
 			spec.Linux.Namespaces = append(spec.Linux.Namespaces, specs.LinuxNamespace{Type: needed})
 		}
 	}
+	if h := spec.Hooks; h != nil {
+		for _, hooks := range []*[]specs.Hook{&h.Prestart, &h.CreateRuntime, &h.Poststop} { //nolint:staticcheck // Docker uses Prestart.
+			*hooks = slices.DeleteFunc(*hooks, wiresNetwork)
+		}
+	}
 	return &blueprint{dir, spec, options}
+}
+
+// wiresNetwork reports whether a hook is Docker's or nerdctl's own. Run for a
+// child, it would hand that the parent's address and ports, or take them down.
+func wiresNetwork(hook specs.Hook) bool {
+	i := slices.Index(hook.Args, "oci-hook")
+	return slices.Contains(hook.Args, "libnetwork-setkey") || i > 0 && hook.Args[i-1] == "internal"
+}
+
+// hasRoot reports whether the bundle's root is still there.
+func (b *blueprint) hasRoot() bool {
+	if b.spec.Root == nil {
+		return false
+	}
+	root := b.spec.Root.Path
+	if !filepath.IsAbs(root) {
+		root = filepath.Join(b.dir, root)
+	}
+	_, err := os.Stat(root)
+	return !errors.Is(err, os.ErrNotExist)
 }
 
 // request describes one child. If the bundle names a cgroup, the child's is a

@@ -53,6 +53,9 @@ func (n *node) fork(ctx context.Context, session *control.Session, r control.For
 	if b.blueprint == nil {
 		return control.None{}, errors.New("the seed is another node's, and its configuration stays there; give a bundle with --bundle")
 	}
+	if r.Bundle == "" && !b.blueprint.hasRoot() {
+		return control.None{}, errors.New("the parent's root has gone, as an engine's does with its container; fork through the engine, or give a bundle with --bundle")
+	}
 	if err := n.noteRoot(r.Root); err != nil {
 		return control.None{}, err
 	}

@@ -66,6 +66,36 @@ func TestAServerUnderDockersInitForks(t *testing.T) {
 	obeys(t, e, child, "warm", "warm")
 }
 
+func TestTheFastPathLeavesAnEnginesParentAlone(t *testing.T) {
+	check := func(t *testing.T, e engine) {
+		parent := warm(t, e, "warm")
+		ref := parent.prepare(t, unique("seed"))
+		forker := runm.serve(t, "fork", ref)
+		defer forker.finish(t)
+		awaitText(t, "running", func() string { return runm.run(t, "list") })
+		answers(t, parent, "warm")
+
+		runm.run(t, "kill", runm.run(t, "list", "--quiet"), "TERM")
+		awaitText(t, "exited with status", forker.text)
+		obeys(t, e, parent, "warm", "nothing")
+		_, err := runm.try(t, "fork", ref)
+		refused(t, err, "the parent's root has gone")
+	}
+	t.Run("docker", func(t *testing.T) { check(t, startDocker(t, "runm", dockerRoot)) })
+	t.Run("nerdctl", func(t *testing.T) { check(t, startNerdctl(t)) })
+}
+
+func TestForkAutoForksOnDockersContainerdImageStore(t *testing.T) {
+	e, name := startDockerWith(t, "snapshotter.json", "runm", dockerRoot), unique("seed")
+	warm(t, e, "warm").prepare(t, name)
+	answers(t, start(t, e, "fork-auto="+name), "warm")
+
+	other, err := e.run(t, otherImage, "fork-auto="+name)
+	must(t, err)
+	other.awaitServer(t)
+	answers(t, other, "nothing")
+}
+
 func TestAMissingSeedFailsTheContainer(t *testing.T) {
 	eachEngine(t, func(t *testing.T, e engine) {
 		_, err := e.run(t, webImage, "fork-from=absent")
