@@ -90,7 +90,7 @@ func (w *fileWalk) run(dir procfs.Dir) error {
 		case m.Point == "/" && m.Upper != "":
 			err = w.walkLayer(root, m)
 		case m.Type == "tmpfs" && slices.Contains(w.parent.Tmpfs, m.Point):
-			err = w.walkMount(root, m.Point)
+			err = w.walkMount(root, m)
 		}
 		if err != nil {
 			return err
@@ -123,8 +123,8 @@ func (w *fileWalk) walkLayer(root *os.File, m procfs.Mount) error {
 	return w.walk("/", upper, root)
 }
 
-func (w *fileWalk) walkMount(root *os.File, point string) error {
-	top, err := openIn(int(root.Fd()), point, unix.O_DIRECTORY, unix.RESOLVE_IN_ROOT|unix.RESOLVE_NO_SYMLINKS)
+func (w *fileWalk) walkMount(root *os.File, m procfs.Mount) error {
+	top, err := openIn(int(root.Fd()), m.Point, unix.O_DIRECTORY, unix.RESOLVE_IN_ROOT|unix.RESOLVE_NO_SYMLINKS)
 	if errors.Is(err, unix.ENOENT) { // A later mount hides it.
 		return nil
 	}
@@ -132,7 +132,16 @@ func (w *fileWalk) walkMount(root *os.File, point string) error {
 		return err
 	}
 	defer top.Close()
-	return w.walk(point, nil, top)
+	var st unix.Stat_t
+	if err := unix.Fstat(int(top.Fd()), &st); err != nil {
+		return err
+	}
+	if m.Point != "/" && (st.Mode&^unix.S_IFMT != m.Mode || st.Uid != m.UID || st.Gid != m.GID) {
+		out := &descriptor.Written{Path: m.Point, Mode: st.Mode, Modified: st.Mtim.Nano(), Top: true}
+		out.UID, out.GID = w.ids.ownerOf(&st)
+		w.written = append(w.written, out)
+	}
+	return w.walk(m.Point, nil, top)
 }
 
 // openIn opens for reading, and changes no access time.
@@ -160,7 +169,7 @@ func (w *fileWalk) walk(at string, upper, dir *os.File) error {
 	}
 	slices.Sort(names)
 	for _, name := range names {
-		if len(w.written) == maxWrittenFiles {
+		if len(w.written) >= maxWrittenFiles {
 			return fmt.Errorf("there are more than %d; put them into the image, or on a volume", maxWrittenFiles)
 		}
 		if entry := path.Join(at, name); !w.mounts[entry] {
@@ -233,9 +242,10 @@ func (w *fileWalk) addDirectory(out *descriptor.Written, upperParent, parent *os
 	if err := w.walk(out.Path, upper, dir); err != nil {
 		return err
 	}
-	// One that only leads to a mount point is the runtime's work.
+	// One that only leads to a mount point is the runtime's work, if it looks so.
+	plain := out.Mode == unix.S_IFDIR|0o755 && out.UID == 0 && out.GID == 0 && !out.Opaque
 	leads := func(point string) bool { return strings.HasPrefix(point, out.Path+"/") }
-	if len(w.written) == count && !out.Opaque && slices.ContainsFunc(slices.Collect(maps.Keys(w.mounts)), leads) {
+	if len(w.written) == count && plain && slices.ContainsFunc(slices.Collect(maps.Keys(w.mounts)), leads) {
 		w.written = w.written[:count-1]
 	}
 	return nil

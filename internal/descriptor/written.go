@@ -26,6 +26,8 @@ type Written struct {
 	Modified int64 // in nanoseconds
 	// Opaque marks a directory that holds nothing from the image.
 	Opaque bool `cbor:",omitempty"`
+	// Top marks the top of a tmpfs, whose mode or owner the parent had changed.
+	Top bool `cbor:",omitempty"`
 
 	// Offset is where a regular file's contents lie in the seed's own layer.
 	Offset, Size uint64 `cbor:",omitempty"`
@@ -102,6 +104,9 @@ func (w *Written) validate() error {
 	case 0, unix.S_IFDIR, unix.S_IFLNK, unix.S_IFIFO:
 	default:
 		return fmt.Errorf("%s is a type of file that is not carried", w.Path)
+	}
+	if w.Top && (w.Type() != unix.S_IFDIR || w.Opaque) {
+		return fmt.Errorf("%s can't be the top of a tmpfs", w.Path)
 	}
 	for _, a := range w.Attributes {
 		if !a.IsCarried() {

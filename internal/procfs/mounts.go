@@ -21,6 +21,8 @@ type Mount struct {
 	// Lower and Upper are an overlay's layers, if all of it is mounted.
 	Lower []string
 	Upper string
+	// Mode, UID and GID are what the top of a tmpfs had when it was mounted.
+	Mode, UID, GID uint32
 }
 
 // Mounts lists a process's mounts. Of those at one point, it gives the top one.
@@ -44,6 +46,9 @@ func (d Dir) Mounts() ([]Mount, error) {
 		if m.Type == "overlay" && info.Root == "/" {
 			m.parseLayers(info.VFSOptions)
 		}
+		if m.Type == "tmpfs" {
+			m.parseTop(info.VFSOptions)
+		}
 		mounts = append(mounts, m)
 	}
 	slices.Reverse(mounts)
@@ -58,6 +63,15 @@ func (m *Mount) parseLayers(options string) {
 			m.Lower = append(m.Lower, strings.Split(unescape.Replace(value), ":")...)
 		case "upperdir":
 			m.Upper = unescape.Replace(value)
+		}
+	}
+}
+
+func (m *Mount) parseTop(options string) {
+	m.Mode = 0o1777
+	for option := range strings.SplitSeq(options, ",") {
+		for format, field := range map[string]*uint32{"mode=%o": &m.Mode, "uid=%d": &m.UID, "gid=%d": &m.GID} {
+			_, _ = fmt.Sscanf(option, format, field) // It is some other option.
 		}
 	}
 }

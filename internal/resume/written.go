@@ -106,11 +106,11 @@ func findChanges(written []descriptor.Written, root int, own ownFiles) ([]change
 	var changes []change
 	fresh := make(map[string]bool) // directories that will be empty
 	for i, w := range written {
-		if !own.has(w.Path) {
+		if !own.has(w.Path) && (!w.Top || !own[w.Path]) {
 			continue
 		}
 		c := change{Written: &written[i]}
-		if !fresh[path.Dir(w.Path)] {
+		if w.Top || !fresh[path.Dir(w.Path)] {
 			if err := c.compare(root, own); err != nil {
 				return nil, err
 			}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -148,4 +149,22 @@ func TestFilesAreOfTheSameInstantAsMemory(t *testing.T) {
 		}
 		node.Fork(ref, image()).Do("check")
 	}
+}
+
+// An entrypoint hands directories to the user that it then becomes.
+func TestDirectoriesAtMountsKeepTheirOwners(t *testing.T) {
+	image := func() *bundle {
+		return overlaid(pythonBundle(t, "holder.py").LikeDocker().Edit(func(s *specs.Spec) {
+			s.Mounts = append(s.Mounts, specs.Mount{Destination: "/home/app/db", Type: "tmpfs", Source: "tmpfs", Options: []string{"mode=755"}})
+		}))
+	}
+	node := newNode(t)
+	parent := node.Warm(image())
+	parent.Evaluates(`dirs := ("/home/app", "/home/app/db"), [(os.chmod(d, 0o700), os.chown(d, 33, 34)) for d in dirs], os.setresuid(33, 33, 33)`)
+	private := image().Edit(func(s *specs.Spec) {
+		s.Mounts[slices.IndexFunc(s.Mounts, func(m specs.Mount) bool { return m.Destination == "/tmp" })].Options = []string{"mode=711"}
+	})
+	child := node.Fork(node.Prepare(parent.ID), private)
+	child.Answers(`[(oct(s.st_mode), s.st_uid, s.st_gid) for s in map(os.stat, dirs)]`, "[('0o40700', 33, 34), ('0o40700', 33, 34)]")
+	child.Answers(`[os.mkdir(d + "/new") for d in dirs], oct(os.stat("/tmp").st_mode)`, "([None, None], '0o40711')")
 }
