@@ -152,9 +152,9 @@ func (j *job) snapshot(ctx context.Context, roomForShadows bool) error {
 	if err := j.note(describeTree(t, j.parent, d)); err != nil {
 		return err
 	}
-	errs := []error{j.describePOSIXQueues(), j.describeFiles(ctx), j.describeIPC(ctx)}
+	errs := []error{j.describePOSIXQueues(), j.describeFiles(ctx), j.describeIPC(ctx), checkInitsNamespaces(t.init())}
 	for _, p := range t.processes {
-		errs = append(errs, checkProcess(p, j.parent), j.nameless.addMapped(p))
+		errs = append(errs, checkProcess(p, j.parent), checkThreadsNamespaces(p, j.parent), j.nameless.addMapped(p))
 		if p != t.init() {
 			errs = append(errs, checkSubprocess(p, t.init()))
 		}

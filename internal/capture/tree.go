@@ -180,7 +180,7 @@ func checkSubprocess(p, init *process) error {
 	if same(p.pid, p.up.pid, kcmpVM, 0, 0) || same(p.pid, p.up.pid, kcmpFiles, 0, 0) || same(p.pid, p.up.pid, kcmpFS, 0, 0) {
 		return p.refuse("shares its memory, descriptor table or working directory with its parent", cure)
 	}
-	for _, kind := range []string{"mnt", "net", "ipc", "uts", "user", "cgroup", "pid", "pid_for_children", "time"} {
+	for _, kind := range []string{"mnt", "net", "ipc", "uts", "user", "cgroup", "pid", "pid_for_children", "time", "time_for_children"} {
 		if p.namespace(kind) != init.namespace(kind) {
 			return p.refuse("has a "+kind+" namespace of its own", cure)
 		}
@@ -191,12 +191,4 @@ func checkSubprocess(p, init *process) error {
 		return errors.Join(p.refuse("is in a cgroup of its own", cure), ownErr, initsErr)
 	}
 	return nil
-}
-
-// namespace returns "" for a kind that the kernel lacks.
-func (p *process) namespace(kind string) string {
-	if _, ok := p.namespaces[kind]; !ok {
-		p.namespaces[kind], _ = p.dir.Link("ns/" + kind)
-	}
-	return p.namespaces[kind]
 }

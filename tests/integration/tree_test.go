@@ -147,3 +147,18 @@ func TestSubprocessThatCannotBeForkedIsNamed(t *testing.T) {
 	}
 	parent.Answers("worker 6 * 7", "42")
 }
+
+func TestNamespacesThatAProgramMadeAreRefused(t *testing.T) {
+	node := newNode(t)
+	for action, want := range map[string]string{
+		`libc.unshare(0x10000000)`:                    "has a user namespace of its own",
+		`libc.unshare(0x20000000)`:                    "has a pid_for_children namespace of its own",
+		`libc.unshare(0x80)`:                          "has a time_for_children namespace of its own",
+		`in_thread(lambda: libc.unshare(0x40000000))`: "has a thread with a net namespace of its own",
+	} {
+		parent := node.Warm(pythonBundle(t, "holder.py").Edit(withCaps("CAP_SYS_ADMIN")))
+		parent.Evaluates(action)
+		node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("process 1 (python3) " + want)
+		parent.Answers("6 * 7", "42")
+	}
+}
