@@ -107,6 +107,7 @@ func (j *job) run(ctx context.Context) error {
 		if err := j.describeShadow(ctx, p); err != nil {
 			return err
 		}
+		interruptCalls(p)
 	}
 	if len(j.refusals) > 0 {
 		return j.verdict()

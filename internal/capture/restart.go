@@ -37,7 +37,8 @@ func hideInterruption(regs *unix.PtraceRegs) {
 		unix.SYS_SEMOP, unix.SYS_SEMTIMEDOP, unix.SYS_IO_GETEVENTS, unix.SYS_IO_URING_ENTER,
 		// These do so on a socket that has a timeout.
 		unix.SYS_READ, unix.SYS_READV, unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_ACCEPT, unix.SYS_ACCEPT4,
-		unix.SYS_RECVFROM, unix.SYS_RECVMSG, unix.SYS_RECVMMSG, unix.SYS_SENDTO, unix.SYS_SENDMSG, unix.SYS_SENDMMSG:
+		unix.SYS_RECVFROM, unix.SYS_RECVMSG, unix.SYS_RECVMMSG, unix.SYS_SENDTO, unix.SYS_SENDMSG, unix.SYS_SENDMMSG,
+		unix.SYS_CONNECT, unix.SYS_SENDFILE, unix.SYS_SPLICE, unix.SYS_PREADV2, unix.SYS_PWRITEV2:
 		code := int64(restartNoHand)
 		regs.Rax = uint64(code)
 	}

@@ -218,5 +218,8 @@ func (p *process) resume() {
 	}
 	for _, t := range slices.Concat(p.threads, p.workers) {
 		t.detach()
+		if t.main && len(p.threads) > 1 {
+			t.awaitDelivery()
+		}
 	}
 }

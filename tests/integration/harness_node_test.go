@@ -2,6 +2,7 @@ package integration
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/testbed"
 )
 
@@ -238,5 +240,18 @@ func (n *node) AwaitStatus(id string, want specs.ContainerState) {
 			return fmt.Errorf("%s is not %s: %s%s", id, want, r.Stdout, r.Stderr)
 		}
 		return nil
+	})
+}
+
+// AwaitAsleep waits until a container's main thread is blocked.
+func (n *node) AwaitAsleep(id string) {
+	n.t.Helper()
+	dir := procfs.Process(n.State(id).Pid)
+	eventually(n.t, func() error {
+		stat, err := dir.Stat()
+		if err == nil && stat.State != 'S' {
+			return errors.New("it is awake")
+		}
+		return err
 	})
 }
