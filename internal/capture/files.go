@@ -52,14 +52,19 @@ type fileTable struct {
 	pipes     map[inode]int
 	sockets   socketTable
 	terminals terminalTable
+	ids       idMaps
 
 	// mounts is read when it is first needed.
 	mounts map[uint64]bool
 }
 
 func (j *job) describeFiles(ctx context.Context) error {
+	ids, err := readIDMaps(j.dir)
+	if err != nil {
+		return err
+	}
 	t := &fileTable{
-		ctx: ctx, job: j, parent: j.parent, out: j.frozen.Descriptor,
+		ctx: ctx, job: j, parent: j.parent, out: j.frozen.Descriptor, ids: ids,
 		seen: make(map[inode][]int), pipes: make(map[inode]int), sockets: newSocketTable(),
 		terminals: terminalTable{orphans: make(map[int]error), mastered: make(map[int]bool)},
 	}
@@ -79,6 +84,7 @@ func (j *job) describeFiles(ctx context.Context) error {
 			}
 		}
 	}
+	t.notePipesOutside()
 	return errors.Join(t.linkWatches(), t.linkUnixSockets(), t.linkTerminals())
 }
 
@@ -216,7 +222,8 @@ func (t *fileTable) describeNamed(f *openFile) (descriptor.File, error) {
 	case !t.wouldBeInProc(f.link):
 		return refuse(f.link + ", which is of a thread or of a process that is not forked,")
 	case !isDeleted(f.link, &f.stat):
-		return named, nil
+		t.noteSQLite(f)
+		return named, t.checkListing(f, &named)
 	}
 	if what := namelessObstacle(f.link, &f.stat, f.flags&unix.O_ACCMODE != unix.O_RDONLY); what != "" {
 		return refuse(what)
@@ -233,6 +240,17 @@ func (t *fileTable) wouldBeInProc(link string) bool {
 		return n == 0
 	}
 	return slices.ContainsFunc(t.out.Places(), func(p descriptor.Place) bool { return p.ID == id })
+}
+
+// changedAccess returns nil for a file that the bundle's user has made with that mode.
+func (t *fileTable) changedAccess(f *openFile, mode uint32) *descriptor.Access {
+	const effective = 1
+	a := descriptor.Access{Mode: f.stat.Mode & 0o777}
+	a.UID, a.GID = t.ids.ownerOf(&f.stat)
+	if a == (descriptor.Access{Mode: mode, UID: t.parent.Creds.UID[effective], GID: t.parent.Creds.GID[effective]}) {
+		return nil
+	}
+	return &a
 }
 
 func (t *fileTable) refuseFile(f *openFile, what string) error {

@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 
@@ -18,6 +19,8 @@ func (t *fileTable) describePipeEnd(f *openFile) (descriptor.File, error) {
 		var pipe descriptor.Pipe
 		if f.link[0] == '/' && !isDeleted(f.link, &f.stat) {
 			pipe.Path = f.link
+		} else {
+			pipe.Access = t.changedAccess(f, 0o600)
 		}
 		t.pipes[id], t.out.Pipes = len(t.out.Pipes), append(t.out.Pipes, pipe)
 	}
@@ -70,6 +73,33 @@ func peekPipe(fd, capacity, size int) (chunks [][]byte, _ error) {
 		chunks, rest = append(chunks, rest[:n]), rest[n:]
 	}
 	return chunks, nil
+}
+
+// notePipesOutside tells a dry run of the pipes whose other end is open, but
+// not in a process that is forked.
+func (t *fileTable) notePipesOutside() {
+	if !t.job.dry {
+		return
+	}
+	ends := make(map[int][]int) // the open files of each pipe
+	for i, f := range t.out.Files {
+		if f.Kind == descriptor.PipeEnd && t.out.Pipes[f.Index].Path == "" {
+			ends[f.Index] = append(ends[f.Index], i)
+		}
+	}
+	for _, pipe := range slices.Sorted(maps.Keys(ends)) {
+		first := ends[pipe][0]
+		access, h := t.out.Files[first].Flags&unix.O_ACCMODE, t.holders[first][0]
+		if access == unix.O_RDWR || slices.ContainsFunc(ends[pipe], func(i int) bool { return t.out.Files[i].Flags&unix.O_ACCMODE != access }) {
+			continue
+		}
+		if fd, err := h.borrow(); err == nil {
+			if readiness(fd)&(unix.POLLHUP|unix.POLLERR) == 0 {
+				t.job.reset(h.process, fmt.Sprintf("has on fd %d a pipe whose other end is not forked, and which a child finds closed", h.fd))
+			}
+			unix.Close(fd)
+		}
+	}
 }
 
 // checkFIFOs comes when the written files are known. The others may be the very

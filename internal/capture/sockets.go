@@ -105,6 +105,7 @@ func (t *fileTable) describeSocket(f *openFile) (descriptor.File, error) {
 		Domain:   s.number(unix.SOL_SOCKET, unix.SO_DOMAIN),
 		Type:     s.number(unix.SOL_SOCKET, unix.SO_TYPE),
 		Protocol: s.number(unix.SOL_SOCKET, unix.SO_PROTOCOL),
+		Access:   t.changedAccess(f, 0o777),
 	}
 
 	var obstacle string

@@ -29,7 +29,9 @@ func (t *fileTable) findStdio(f *openFile) (int, bool) {
 		order = slices.Insert(order, 0, f.fd)
 	}
 	for _, fd := range order {
-		if t.stdio[fd] && same(t.pid, init.pid, kcmpFile, f.fd, fd) {
+		// A daemon silences itself so: one /dev/null, on stdin and on its output.
+		silenced := fd == 0 && (f.fd == 1 || f.fd == 2) && f.link == "/dev/null"
+		if t.stdio[fd] && !silenced && same(t.pid, init.pid, kcmpFile, f.fd, fd) {
 			return fd, true
 		}
 	}

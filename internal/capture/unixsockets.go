@@ -159,10 +159,9 @@ func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle st
 	defer unix.Close(file)
 	var st unix.Stat_t
 	actual, linkErr := procfs.Self.Link("fd/" + strconv.Itoa(file))
-	ids, idsErr := readIDMaps(t.dir)
-	s.err = errors.Join(s.err, linkErr, idsErr, unix.Fstat(file, &st))
+	s.err = errors.Join(s.err, linkErr, unix.Fstat(file, &st))
 	out.Mode = st.Mode &^ unix.S_IFMT
-	out.UID, out.GID = ids.ownerOf(&st)
+	out.UID, out.GID = t.ids.ownerOf(&st)
 
 	// The process may have left the directory that a relative name starts at.
 	if !path.IsAbs(out.Path()) {

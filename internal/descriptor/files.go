@@ -1,6 +1,11 @@
 package descriptor
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
 
 // FD is a file descriptor.
 type FD struct {
@@ -70,6 +75,17 @@ type File struct {
 	Path   string `cbor:",omitempty"` // of a Named file
 	Type   uint32 `cbor:",omitempty"` // the S_IFMT bits of its mode
 	Offset int64  `cbor:",omitempty"`
+}
+
+// IsListed reports whether it is a directory that has been read to its end. Only
+// in /proc does the offset of one mean the same to a child.
+func (f *File) IsListed() bool {
+	return f.Kind == Named && f.Type == unix.S_IFDIR && f.Offset != 0 && !strings.HasPrefix(f.Path+"/", "/proc/")
+}
+
+// Access is the owner and the mode of a pipe or a socket, which have no path.
+type Access struct {
+	Mode, UID, GID uint32
 }
 
 const maxFD = 1 << 30

@@ -9,6 +9,8 @@ type Pipe struct {
 	Capacity int
 	// Buffered has what each read would return: all of it, or a packet.
 	Buffered [][]byte
+	// Access is nil if it is as the bundle's user would make it.
+	Access *Access `cbor:",omitempty"`
 	// HungUp is set if a FIFO's readers have seen its last writer go.
 	HungUp bool `cbor:",omitempty"`
 }

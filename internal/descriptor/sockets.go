@@ -36,6 +36,9 @@ type Socket struct {
 	State                  SocketState
 	// Options holds those that differ from a new socket's.
 	Options []SocketOption
+	// Access is nil if it is as the bundle's user would make it. Only sockets of
+	// one owner can share a port.
+	Access *Access `cbor:",omitempty"`
 
 	// Local and Remote are sockaddrs.
 	Local, Remote []byte

@@ -95,6 +95,9 @@ func (t *table) planAll(found *findings) {
 		}
 		switch f.Kind {
 		case descriptor.Named:
+			if f.IsListed() {
+				f.Offset = found.listingEnds[f.Path]
+			}
 			t.planNamed(i, f)
 		case descriptor.POSIXQueueFile:
 			t.planPOSIXQueue(i, f)
@@ -190,4 +193,12 @@ func (t *table) planNamed(file int, f descriptor.File) {
 func (t *table) setFlags(fd, flags int) {
 	const changeable = unix.O_APPEND | unix.O_DIRECT | unix.O_NOATIME | unix.O_NONBLOCK
 	t.p.Call("set a file's flags", unix.SYS_FCNTL, fd, unix.F_SETFL, flags&changeable)
+}
+
+// setAccess leaves as it is what the bundle may not change.
+func (t *table) setAccess(fd int, a *descriptor.Access) {
+	if a != nil {
+		t.p.Call("set the mode of a pipe or socket", unix.SYS_FCHMOD, fd, a.Mode&0o777)
+		t.p.Call("set the owner of a pipe or socket", unix.SYS_FCHOWN, fd, a.UID, a.GID).Tolerate(unix.EPERM, unix.EINVAL)
+	}
 }

@@ -43,6 +43,7 @@ func (t *table) planPipe(pipe *descriptor.Pipe, files []int) {
 	for _, file := range reopened {
 		t.finish(file, t.hold(reopen(t.p, "a pipe", ends[0], t.d.Files[file].Flags&unix.O_ACCMODE), 1))
 	}
+	t.setAccess(ends[0], pipe.Access)
 }
 
 func (t *table) refill(fd int, pipe *descriptor.Pipe, files []int) {

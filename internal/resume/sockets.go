@@ -69,6 +69,7 @@ func (t *table) planBound(s *descriptor.Socket, n *network) int {
 		enter(p, s.Dir)
 	}
 	fd := t.hold(p.Call("make a socket", unix.SYS_SOCKET, s.Domain, s.Type, s.Protocol).Result(), 0)
+	t.setAccess(fd, s.Access)
 	t.planOptions(s.Options, fd)
 	if n.stale[file] {
 		p.Call("remove the old "+file, unix.SYS_UNLINK, file)

@@ -23,6 +23,8 @@ type findings struct {
 	nullStdin bool
 	terminals terminals
 	ownFIFOs  map[string]bool
+	// listingEnds has the offset of each directory that is read to its end.
+	listingEnds map[string]int64
 	// sameFile says for each mapped file whether the child's root has it.
 	sameFile []bool
 	// clockOffsets is nil unless the child needs a time namespace.
@@ -56,6 +58,9 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 		return nil, err
 	}
 	if err := checkNamedFiles(root, r.Descriptor); err != nil {
+		return nil, err
+	}
+	if f.listingEnds, err = findListingEnds(root, r.Descriptor.Files); err != nil {
 		return nil, err
 	}
 	if f.ownFIFOs, err = findOwnFIFOs(r); err != nil {

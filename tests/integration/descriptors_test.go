@@ -1,10 +1,13 @@
 package integration
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 )
 
@@ -153,4 +156,75 @@ func TestCaseIdleRingWorks(t *testing.T) {
 		origin.Runm("checkpoint", "--remote-prepare", busy.ID).Fails("process 1 (ring)", "io_uring", cause, "UV_USE_IO_URING=0")
 		busy.Do("use 10")
 	}
+}
+
+func TestDirectoryIsNeverListedWrongly(t *testing.T) {
+	origin, target := newNode(t), newNode(t)
+	parent := origin.Warm(overlaid(pythonBundle(t, "holder.py").LikeDocker()))
+	parent.Evaluates(
+		`tops := ("/tmp", "/"), [open(f"{top}/{i * 7 % 3000}", "w").close() for top in tops for i in range(3000)]`,
+		`lists := [os.scandir(top) for top in tops], seen := [[next(l).name] for l in lists]`,
+	)
+	origin.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("part of the directory /tmp on fd 3", "part of the directory / on fd 4")
+
+	// The last of the names are in libc's buffer by then.
+	parent.Evaluates(`[s.extend(next(l).name for _ in os.listdir(top)[2:]) for top, l, s in zip(tops, lists, seen)]`)
+	parent.Evaluates(`[os.unlink(f"{top}/{name}") for top, s in zip(tops, seen) for name in s[:1000] if name.isdigit()]`)
+	larger := pythonBundle(t, "holder.py").LikeDocker()
+	for i := range 2000 {
+		must(t, os.WriteFile(filepath.Join(larger.Root(), fmt.Sprint("more", i)), nil, 0o644))
+	}
+	for _, c := range []*container{target.Fork(origin.Prepare(parent.ID), overlaid(larger)), parent} {
+		c.Answers(`[len(list(l)) for l in lists]`, "[1, 1]")
+	}
+}
+
+func TestPipesAndSocketsKeepTheirOwners(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
+	parent := node.Warm(b)
+	parent.Evaluates(
+		`os.setresgid(34, 34, 34), os.setresuid(33, 33, 33), libc.prctl(4, 1), pipe := os.pipe(), os.fchmod(pipe[0], 0o640)`,
+		`serve := lambda: socket.create_server(("127.0.0.1", 8080), reuse_port=True), servers := [serve(), serve()]`,
+	)
+	for _, c := range []*container{node.Fork(node.Prepare(parent.ID), b), parent} {
+		c.Answers(`os.write(os.open(f"/dev/fd/{pipe[1]}", os.O_WRONLY), b"x"), os.read(pipe[0], 9)`, "(1, b'x')")
+		c.Answers(`oct(os.fstat(pipe[0]).st_mode), os.fstat(pipe[0]).st_gid, serve().getsockname()[1]`, "('0o10640', 34, 8080)")
+	}
+}
+
+// As php-fpm does, in a container that has no stdin.
+func TestOutputThatWasSilencedStaysSo(t *testing.T) {
+	node, id := newNode(t), newID()
+	b := newBundle(t, "sh", "-c", `exec 3>&1 <>/dev/null >&0; echo ready >&3; until read -r line; do sleep 0.01; done; echo hidden; echo $line $? >&3`)
+	t.Cleanup(func() { node.Runm("delete", "--force", id) })
+	cmd := node.Command("run", "--detach", "--bundle", b.Dir, id)
+	cmd.Path, cmd.Args = "/bin/sh", append([]string{"sh", "-c", `exec "$@" </dev/null`, "sh"}, cmd.Args...)
+	parent, err := node.Node.Start(cmd)
+	must(t, err)
+	defer parent.Close()
+	must(t, parent.Expect("ready"))
+	node.AwaitStatus(id, specs.StateRunning)
+	node.Fork(node.Prepare(id), b).Answers("status", "status 0")
+}
+
+func TestDryRunNamesDatabasesAndPipesThatAChildLoses(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(
+		`connect := lambda path: __import__("sqlite3").connect(path, isolation_level=None), db := connect("/tmp/db"), wal := connect("/tmp/wal")`,
+		`wal.execute("pragma journal_mode=wal").fetchall(), [d.execute("create table t(x)") for d in (db, wal)]`,
+		`whole := os.pipe(), ended := os.pipe(), os.close(ended[1]), half := os.pipe(), os.dup2(half[0], 50), os.dup2(half[1], 51), os.close(half[0]), os.close(half[1])`,
+	)
+	writer, err := os.OpenFile(fmt.Sprintf("/proc/%d/fd/51", node.State(parent.ID).Pid), os.O_WRONLY, 0)
+	must(t, err)
+	defer writer.Close()
+	parent.Evaluates(`os.close(51)`)
+
+	report := node.Runm("checkpoint", "--remote-prepare", "--dry-run", parent.ID).OK()
+	for _, want := range []string{"fd 3 the SQLite database /tmp/db", "fd 50 a pipe whose other end"} {
+		if !strings.Contains(report, want) || strings.Count(report, " has on fd ") != 2 {
+			t.Errorf("want two descriptors, one of them %s, in:\n%s", want, report)
+		}
+	}
+	node.Fork(node.Prepare(parent.ID), b).Answers(`[d.execute("insert into t values(1)").rowcount for d in (wal, connect("/tmp/db"))], os.read(50, 1)`, "([1, 1], b'')")
 }
