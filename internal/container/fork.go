@@ -83,10 +83,13 @@ func createOrCold(opts Options) (*launch, error) {
 	err := f.suits(opts)
 	if err == nil {
 		var l *launch
+		if l, err = create(opts); err == nil {
+			return l, nil
+		}
 		// A terminal can be sent only once, and a root that has the parent's
 		// files is no place for a cold start.
-		if l, err = create(opts); err == nil || opts.Spec.Process.Terminal || f.reply.WritesRoot {
-			return l, err
+		if opts.Spec.Process.Terminal || f.reply.WritesRoot {
+			return nil, fmt.Errorf("%w; it is too late to start cold, so reclaim the seed or give fork-auto another name", err)
 		}
 	}
 	logrus.Warnf("container %s starts cold, not from %s: %v", opts.ID, f.seed.Word, err)

@@ -12,10 +12,7 @@ import (
 	"github.com/runm-project/runm/internal/control"
 )
 
-const (
-	forkSocketEnv   = "RUNM_FORK_SOCKET"
-	forkSocketMount = "/run/runm-fork"
-)
+const forkSocketEnv = "RUNM_FORK_SOCKET"
 
 // Publish is the name under which a container may prepare itself.
 type Publish struct {
@@ -29,7 +26,7 @@ type Publish struct {
 func (p *Publish) withForkSocket(container control.Container, spec *specs.Spec) (_ *specs.Spec, done func(), _ error) {
 	dir, done, err := p.offer(container)
 	if err == nil {
-		return withSocketDir(spec, dir, forkSocketEnv, filepath.Join(forkSocketMount, control.ForkSocketFile)), done, nil
+		return withSocketDir(spec, dir, forkSocketEnv, forkSocketPath(spec)), done, nil
 	}
 	err = fmt.Errorf("cannot let it prepare itself as %s: %w", p.Name, err)
 	if !p.Optional {
@@ -51,6 +48,19 @@ func (p *Publish) offer(container control.Container) (dir string, done func(), _
 		return "", nil, err
 	}
 	return reply.Dir, daemon.Close, nil
+}
+
+// forkSocketPath keeps clear of a volume at /run, which may be read-only, and in
+// which the mount point would stay behind.
+func forkSocketPath(spec *specs.Spec) string {
+	dir := "/run"
+	if slices.ContainsFunc(spec.Mounts, func(m specs.Mount) bool {
+		at := filepath.Join("/", m.Destination)
+		return (at == "/run" || at == "/var/run") && m.Type != "tmpfs"
+	}) {
+		dir = "/dev"
+	}
+	return filepath.Join(dir, "runm-fork", control.ForkSocketFile)
 }
 
 // withSocketDir returns a copy of spec in which dir holds the socket at path,

@@ -96,6 +96,14 @@ func TestForkAutoForksOnDockersContainerdImageStore(t *testing.T) {
 	answers(t, other, "nothing")
 }
 
+func TestForkAutoNeverStartsColdOnAHalfWrittenRoot(t *testing.T) {
+	e, name := startDocker(t, "runm", dockerRoot), unique("seed")
+	warm(t, e, "warm").prepare(t, name)
+	e.flags = []string{"--user", "1000"}
+	_, err := e.run(t, webImage, "fork-auto="+name)
+	refused(t, err, "permission denied; it is too late to start cold")
+}
+
 func TestAMissingSeedFailsTheContainer(t *testing.T) {
 	eachEngine(t, func(t *testing.T, e engine) {
 		_, err := e.run(t, webImage, "fork-from=absent")

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/testbed"
 )
 
 // If it did, a service that often starts its new image would never free the name.
@@ -36,6 +38,14 @@ func TestForkAutoStartsColdWithoutAForkSocket(t *testing.T) {
 	}
 	b.Edit(annotated("fork-seed", "web"))
 	node.Runm("run", "--scope", refusedScope, "--bundle", b.Dir, newID()).Fails("cannot let it prepare itself")
+}
+
+func TestForkSocketKeepsClearOfAVolumeAtRun(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "asker.py").Edit(annotated("fork-auto", "web"), func(s *specs.Spec) {
+		s.Mounts = append(s.Mounts, testbed.ReadOnlyBind(t.TempDir(), "/run"))
+	})
+	wantSame(t, "the first one's role", node.Run(b).ForkAnswer().Role, "parent")
+	wantSame(t, "the second one's role", node.Run(b).ForkAnswer().Role, "child")
 }
 
 func TestMistakenCheckpointSparesAnAnnotatedContainer(t *testing.T) {
