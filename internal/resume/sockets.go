@@ -25,7 +25,7 @@ func (t *table) planSockets(n *network) {
 		}
 		switch s := &d.Sockets[i]; s.State {
 		case descriptor.Reset:
-			finish(i, t.planReset())
+			finish(i, t.planReset(s.Domain))
 		case descriptor.Open, descriptor.Listening, descriptor.Linked:
 			finish(i, t.planBound(s, n))
 		case descriptor.Paired:
@@ -109,15 +109,19 @@ func (t *table) planBound(s *descriptor.Socket, n *network) int {
 
 // planReset makes a TCP socket whose next call fails with ECONNRESET. The kernel
 // leaves it so if it is connected to itself, and then disconnected.
-func (t *table) planReset() int {
-	const size = unix.SizeofSockaddrInet4
+func (t *table) planReset(domain int) int {
 	p := t.p
-	fd := t.hold(p.Call("make a socket", unix.SYS_SOCKET, unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_NONBLOCK, 0).Result(), 0)
-	loopback := p.Bytes([]byte{unix.AF_INET, 0, 0, 0, 127, 0, 0, 1, size - 1: 0})
+	fd := t.hold(p.Call("make a socket", unix.SYS_SOCKET, domain, unix.SOCK_STREAM|unix.SOCK_NONBLOCK, 0).Result(), 0)
+	address := encode(unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: [4]byte{127, 0, 0, 1}})
+	if domain == unix.AF_INET6 { // Many containers have no ::1.
+		address = encode(unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: [16]byte{10: 0xff, 0xff, 127, 0, 0, 1}})
+		p.Call("let a socket use IPv4", unix.SYS_SETSOCKOPT, fd, unix.SOL_IPV6, unix.IPV6_V6ONLY, p.Words(0), 4)
+	}
+	loopback, size := p.Bytes(address), uint64(len(address))
 	p.Call("bind a socket to loopback", unix.SYS_BIND, fd, loopback, size).Tolerate(unix.EADDRNOTAVAIL).Then(func() {
 		p.Call("find a socket's port", unix.SYS_GETSOCKNAME, fd, loopback, p.Words(size))
 		p.Call("connect a socket to itself", unix.SYS_CONNECT, fd, loopback, size).Tolerate(unix.EINPROGRESS)
-		p.Call("reset a socket", unix.SYS_CONNECT, fd, p.Words(0, 0), size)
+		p.Call("reset a socket", unix.SYS_CONNECT, fd, make([]byte, size), size)
 	})
 	// Though it fails, this makes the socket readable.
 	p.Call("shut a socket down", unix.SYS_SHUTDOWN, fd, unix.SHUT_RDWR).Tolerate(unix.ENOTCONN)

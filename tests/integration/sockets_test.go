@@ -42,6 +42,15 @@ func TestSocketsFork(t *testing.T) {
 	child.Answers(`socket.create_connection(("127.0.0.1", 80)).send(b"new"), server.accept()[0].recv(9)`, "(3, b'new')")
 }
 
+func TestResetConnectionKeepsItsFamily(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
+	parent := node.Warm(b)
+	parent.Evaluates(`server := socket.create_server(("::1", 80), family=socket.AF_INET6), client := socket.create_connection(("::1", 80))`)
+	child := node.Fork(node.Prepare(parent.ID), b)
+	child.Answers(`len(client.getsockname()), client.setsockopt(41, socket.IPV6_TCLASS, 16)`, "(4, None)")
+	child.Answers(`libc.read(client.fileno(), b"x", 1), os.strerror(ctypes.get_errno())`, "(-1, 'Connection reset by peer')")
+}
+
 func TestDatagramsAndNetlinkFork(t *testing.T) {
 	origin, target, b := newNode(t), newNode(t), pythonBundle(t, "holder.py").LikeDocker()
 	parent := origin.Warm(b)
