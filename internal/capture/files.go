@@ -222,7 +222,9 @@ func (t *fileTable) describeNamed(f *openFile) (descriptor.File, error) {
 	case !t.wouldBeInProc(f.link):
 		return refuse(f.link + ", which is of a thread or of a process that is not forked,")
 	case !isDeleted(f.link, &f.stat):
-		t.noteSQLite(f)
+		if err := t.checkSQLite(f); err != nil {
+			return descriptor.File{}, err
+		}
 		return named, t.checkListing(f, &named)
 	}
 	if what := namelessObstacle(f.link, &f.stat, f.flags&unix.O_ACCMODE != unix.O_RDONLY); what != "" {

@@ -207,12 +207,23 @@ func TestOutputThatWasSilencedStaysSo(t *testing.T) {
 	node.Fork(node.Prepare(id), b).Answers("status", "status 0")
 }
 
-func TestDryRunNamesDatabasesAndPipesThatAChildLoses(t *testing.T) {
+func TestDatabaseThatAChildCouldNotWriteToIsRefused(t *testing.T) {
 	node, b := newNode(t), pythonBundle(t, "holder.py")
 	parent := node.Warm(b)
 	parent.Evaluates(
 		`connect := lambda path: __import__("sqlite3").connect(path, isolation_level=None), db := connect("/tmp/db"), wal := connect("/tmp/wal")`,
 		`wal.execute("pragma journal_mode=wal").fetchall(), [d.execute("create table t(x)") for d in (db, wal)]`,
+	)
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("the SQLite database /tmp/db on fd 3", "WAL")
+	parent.Evaluates(`db.close(), reader := __import__("sqlite3").connect("file:/tmp/db?mode=ro", uri=True), reader.execute("select * from t").fetchall()`)
+	child := node.Fork(node.Prepare(parent.ID), b)
+	child.Answers(`[d.execute("insert into t values(1)").rowcount for d in (wal, connect("/tmp/db"))], reader.execute("select * from t").fetchall()`, "([1, 1], [(1,)])")
+}
+
+func TestDryRunNamesPipesThatAChildLoses(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(
 		`whole := os.pipe(), ended := os.pipe(), os.close(ended[1]), half := os.pipe(), os.dup2(half[0], 50), os.dup2(half[1], 51), os.close(half[0]), os.close(half[1])`,
 	)
 	writer, err := os.OpenFile(fmt.Sprintf("/proc/%d/fd/51", node.State(parent.ID).Pid), os.O_WRONLY, 0)
@@ -221,10 +232,8 @@ func TestDryRunNamesDatabasesAndPipesThatAChildLoses(t *testing.T) {
 	parent.Evaluates(`os.close(51)`)
 
 	report := node.Runm("checkpoint", "--remote-prepare", "--dry-run", parent.ID).OK()
-	for _, want := range []string{"fd 3 the SQLite database /tmp/db", "fd 50 a pipe whose other end"} {
-		if !strings.Contains(report, want) || strings.Count(report, " has on fd ") != 2 {
-			t.Errorf("want two descriptors, one of them %s, in:\n%s", want, report)
-		}
+	if !strings.Contains(report, "fd 50 a pipe whose other end") || strings.Count(report, " has on fd ") != 1 {
+		t.Errorf("want fd 50 alone in:\n%s", report)
 	}
-	node.Fork(node.Prepare(parent.ID), b).Answers(`[d.execute("insert into t values(1)").rowcount for d in (wal, connect("/tmp/db"))], os.read(50, 1)`, "([1, 1], b'')")
+	node.Fork(node.Prepare(parent.ID), b).Answers(`os.read(50, 1)`, "b''")
 }
