@@ -26,7 +26,7 @@ import (
 // Fork is the seed that one container resumes from.
 type Fork struct {
 	// Optional lets the container start cold if it can't be forked, or if the
-	// seed is of another image or command.
+	// seed is of another image, command or user.
 	Optional bool
 
 	seed  control.Seed
@@ -62,6 +62,9 @@ func (f *Fork) suits(opts Options) error {
 	spec := opts.Spec
 	if err := child.CheckBundle(spec, opts.PreserveFDs > 0 || activatedSockets() > 0); err != nil {
 		return err
+	}
+	if user := spec.Process.User; user.UID != f.reply.UID || user.GID != f.reply.GID {
+		return fmt.Errorf("its seed is of the user %d:%d", f.reply.UID, f.reply.GID)
 	}
 	if spec.Root == nil {
 		return errors.New("the bundle has no root")

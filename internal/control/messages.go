@@ -162,6 +162,7 @@ type OpenReply struct {
 	Ref               string // without its key
 	Base              uint64
 	Program           string // the digest of the parent's image and command, if it ran here
+	UID, GID          uint32 // of the parent's bundle
 	Engine, Transport string
 	WritesRoot        bool // A child may be given files in its root.
 }

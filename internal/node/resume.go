@@ -49,6 +49,7 @@ func (n *node) open(ctx context.Context, session *control.Session, given control
 	session.Value, session.ReplyFiles = s, n.pool.TakeNamespaces().Files()
 	return control.OpenReply{
 		Ref: s.ref.String(), Base: s.base, Program: s.program, Engine: n.engine.Name(), Transport: s.transport(),
+		UID: s.descriptor.Parent.UID, GID: s.descriptor.Parent.GID,
 		WritesRoot: len(s.descriptor.Overlays) > 0 && len(s.descriptor.Written) > 0,
 	}, nil
 }

@@ -100,8 +100,14 @@ func TestForkAutoNeverStartsColdOnAHalfWrittenRoot(t *testing.T) {
 	e, name := startDocker(t, "runm", dockerRoot), unique("seed")
 	warm(t, e, "warm").prepare(t, name)
 	e.flags = []string{"--user", "1000"}
-	_, err := e.run(t, webImage, "fork-auto="+name)
-	refused(t, err, "permission denied; it is too late to start cold")
+	other, err := e.run(t, webImage, "fork-auto="+name)
+	must(t, err)
+	other.awaitServer(t)
+	answers(t, other, "nothing")
+
+	e.flags = []string{"--ulimit", "fsize=1"}
+	_, err = e.run(t, webImage, "fork-auto="+name)
+	refused(t, err, "it is too late to start cold")
 }
 
 func TestAMissingSeedFailsTheContainer(t *testing.T) {
