@@ -36,14 +36,16 @@ func privateMemory(dir procfs.Dir) (bytes uint64) {
 // while shadows hold the old pages, which stay charged to it, and still be
 // under every limit above it.
 func hasRoomForShadows(parent *Parent) (bool, error) {
-	need := sync.OnceValue(func() uint64 {
-		n := privateMemory(procfs.Process(parent.Pid))
-		return n + n/8 + 1<<20
-	})
+	return hasRoom(parent.Cgroups, sync.OnceValue(func() uint64 { return privateMemory(procfs.Process(parent.Pid)) }))
+}
 
-	path, limitFile, usageFile, cacheKey := parent.Cgroups["memory"], "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+// hasRoom asks how many bytes are frozen only if there is a limit.
+func hasRoom(paths map[string]string, frozen func() uint64) (bool, error) {
+	need := func() uint64 { return frozen() + frozen()/8 + 1<<20 }
+
+	path, limitFile, usageFile, cacheKey := paths["memory"], "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
 	if cgroups.IsCgroup2UnifiedMode() {
-		path, limitFile, usageFile, cacheKey = parent.Cgroups[""], "memory.max", "memory.current", "inactive_file"
+		path, limitFile, usageFile, cacheKey = paths[""], "memory.max", "memory.current", "inactive_file"
 	}
 	for ; strings.HasPrefix(path, host.CgroupRoot); path = filepath.Dir(path) {
 		limit, err := cgroupNumber(path, limitFile, "")

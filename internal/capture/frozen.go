@@ -24,22 +24,42 @@ type Frozen struct {
 	// read first.
 	InShadow span.Set
 
-	shadowMem map[int]*os.File // by the index of the process
-	drained   chan struct{}
-	drain     sync.Once
+	cgroups map[string]string // the parent's
+
+	// By the index of the process.
+	shadowPids map[int]int
+	shadowMem  map[int]*os.File
+
+	drained chan struct{}
+	drain   sync.Once
 
 	files        []heldFile           // one for each of the descriptor's MappedFiles
 	fileMappings []descriptor.Mapping // by their pages in the seed
 	unfilled     unfilled
 }
 
-func newFrozen() *Frozen {
-	return &Frozen{shadowMem: make(map[int]*os.File), drained: make(chan struct{})}
+func newFrozen(parent *Parent) *Frozen {
+	return &Frozen{cgroups: parent.Cgroups, shadowPids: make(map[int]int), shadowMem: make(map[int]*os.File), drained: make(chan struct{})}
 }
 
-func (f *Frozen) openShadow(process int, dir procfs.Dir) (err error) {
-	f.shadowMem[process], err = os.Open(dir.Path("mem"))
+func (f *Frozen) openShadow(process, pid int) (err error) {
+	f.shadowPids[process] = pid
+	f.shadowMem[process], err = os.Open(procfs.Process(pid).Path("mem"))
 	return err
+}
+
+// ShadowPid returns the pid of a process's shadow, which this program traces until
+// it is dismissed.
+func (f *Frozen) ShadowPid(process int) int { return f.shadowPids[process] }
+
+// HasRoom reports whether the parent could rewrite that many bytes while their old
+// pages are held, and whether it has a memory limit at all.
+func (f *Frozen) HasRoom(held uint64) (room, limited bool) {
+	room, err := hasRoom(f.cgroups, func() uint64 {
+		limited = true
+		return held
+	})
+	return room || err != nil, limited // A cgroup that is being removed needs none.
 }
 
 // ReadPages implements store.Source.
@@ -79,19 +99,16 @@ func (f *Frozen) readSome(ctx context.Context, run span.Span, buf []byte) (uint6
 	return n, f.files[m.File].read(buf[:n], int64(m.Offset+run.Start-m.Start))
 }
 
-// DismissShadow ends the shadows, once InShadow has been read.
-func (f *Frozen) DismissShadow() {
-	f.drain.Do(func() {
-		for _, mem := range f.shadowMem {
-			mem.Close()
-		}
-		close(f.drained)
-	})
-}
+// DismissShadow ends the shadows, once InShadow has been read. Where the kernel
+// engine holds their memory, it can still be read after that.
+func (f *Frozen) DismissShadow() { f.drain.Do(func() { close(f.drained) }) }
 
 // Close lets go of all that is frozen.
 func (f *Frozen) Close() {
 	f.DismissShadow()
+	for _, mem := range f.shadowMem {
+		mem.Close()
+	}
 	for _, held := range f.files {
 		if held.file != nil {
 			held.file.Close()

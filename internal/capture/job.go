@@ -42,7 +42,7 @@ type job struct {
 // start runs the job on a tracer, which is a thread. That stays for as long as
 // the shadows do, and the kernel lets go of whatever it still traces when it ends.
 func (j *job) start(ctx context.Context) (*Frozen, error) {
-	j.dir, j.frozen, j.mapped = procfs.Process(j.parent.Pid), newFrozen(), make(map[inode]int)
+	j.dir, j.frozen, j.mapped = procfs.Process(j.parent.Pid), newFrozen(j.parent), make(map[inode]int)
 	j.watched, j.rings = make(watchedFiles), make(map[uint64]int)
 	done := make(chan error, 1)
 	j.tracers.Go(func() {
@@ -227,7 +227,7 @@ func (j *job) describeShadow(ctx context.Context, p *process) error {
 		return err
 	}
 	s.leaveCgroups()
-	err := j.frozen.openShadow(p.index, s.dir)
+	err := j.frozen.openShadow(p.index, s.tid)
 	if err == nil && !p.described {
 		err = j.describeMemory(ctx, p, s.dir, everything)
 	}

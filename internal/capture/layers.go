@@ -15,7 +15,7 @@ import (
 
 // findLayout asks the engine what a process of a child still has from its seed.
 func (j *job) findLayout(c *caller, p *process) (err error) {
-	if j.parent.Seed == nil || !slices.ContainsFunc(p.areas, func(a procfs.Area) bool { return a.Name == store.Name }) {
+	if j.parent.Seed == nil || !slices.ContainsFunc(p.areas, func(a procfs.Area) bool { return store.IsName(a.Name) }) {
 		return nil
 	}
 	const flags = unix.MAP_PRIVATE | unix.MAP_ANONYMOUS | unix.MAP_FIXED_NOREPLACE
@@ -23,7 +23,7 @@ func (j *job) findLayout(c *caller, p *process) (err error) {
 	if _, err := c.call(unix.SYS_MMAP, mark, span.PageSize, unix.PROT_NONE, flags, math.MaxUint64, 0); err != nil {
 		return fmt.Errorf("map a page at %#x in process %d: %w", mark, p.id, err)
 	}
-	p.layout, err = j.parent.Seed.Child.Layout(mark)
+	p.layout, err = j.parent.Seed.Child.Layout(p.pid, mark)
 	_, unmapErr := c.call(unix.SYS_MUNMAP, mark, span.PageSize)
 	return errors.Join(err, unmapErr)
 }
@@ -32,7 +32,7 @@ func (j *job) findLayout(c *caller, p *process) (err error) {
 // its own seed.
 func (s *addressSpace) isAncestors(a *procfs.Area) bool {
 	var st unix.Stat_t
-	return s.parent.Seed != nil && a.Name == store.Name &&
+	return s.parent.Seed != nil && store.IsName(a.Name) &&
 		unix.Fstat(int(s.parent.Seed.Memory.Store().File().Fd()), &st) == nil && st.Ino == a.Inode
 }
 

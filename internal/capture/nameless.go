@@ -118,7 +118,7 @@ func (n *namelessFiles) addMapped(p *process) error {
 	for i := range p.areas {
 		a := &p.areas[i]
 		deleted := strings.HasSuffix(a.Name, deletedSuffix) || strings.HasPrefix(a.Name, "[anon_shmem:")
-		if deleted && !p.attached.Has(a.Start) && (a.Shared || strings.HasPrefix(a.Name, memfdPrefix) && a.Name != store.Name) {
+		if deleted && !p.attached.Has(a.Start) && (a.Shared || strings.HasPrefix(a.Name, memfdPrefix) && !store.IsName(a.Name)) {
 			errs = append(errs, n.addArea(p, a))
 		}
 	}

@@ -1,5 +1,5 @@
 // Package check tries what a fork needs of its host. It imports control,
-// engine/user, host, procfs and stub.
+// engine/user, fabric, host, kmod, procfs and stub.
 package check
 
 import (
@@ -18,7 +18,9 @@ import (
 
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine/user"
+	"github.com/runm-project/runm/internal/fabric"
 	"github.com/runm-project/runm/internal/host"
+	"github.com/runm-project/runm/internal/kmod"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/stub"
 )
@@ -36,7 +38,7 @@ func Report(w io.Writer, node string) error {
 		{"privileges", true, privileges},
 		{"kernel", true, kernel},
 		{"cgroups", true, cgroupVersion},
-		{"engine", true, func() (string, error) { return "user (userfaultfd)", user.Check() }},
+		{"engine", true, memoryEngine},
 		{"checkpoint", true, checkpointSupport},
 		{"ptrace", true, ptraceScope},
 		{"stub", true, runStub},
@@ -44,6 +46,8 @@ func Report(w io.Writer, node string) error {
 		{"overlay", false, overlaySupport},
 		{"user namespaces", false, exists("/dev/userfaultfd", "a child in a user namespace needs /dev/userfaultfd, from Linux 6.1")},
 		{"time namespaces", false, exists("/proc/self/timens_offsets", "a seed from a node with a longer uptime needs CONFIG_TIME_NS")},
+		{"kernel module", false, kernelModule},
+		{"rdma", false, rdmaDevices},
 		{"daemon", false, func() (string, error) { return daemonState(node) }},
 	}
 
@@ -103,6 +107,31 @@ func cgroupVersion() (string, error) {
 		return "v2", nil
 	}
 	return "v1", nil
+}
+
+// memoryEngine names the one that a new daemon would pick.
+func memoryEngine() (string, error) {
+	if _, err := kernelModule(); err == nil {
+		return "kernel (" + kmod.Path + ")", nil
+	}
+	return "user (userfaultfd)", user.Check()
+}
+
+func kernelModule() (string, error) {
+	device, err := kmod.Open()
+	if err != nil {
+		return "", err
+	}
+	device.Close()
+	return fmt.Sprint("mitosis, version ", kmod.Version), nil
+}
+
+func rdmaDevices() (string, error) {
+	devices := fabric.Devices()
+	if len(devices) == 0 {
+		return "", errors.New("no device; pages cross TCP")
+	}
+	return strings.Join(devices, ", ") + "; used only with `runm daemon --rdma`", nil
 }
 
 func checkpointSupport() (string, error) {
@@ -165,6 +194,11 @@ func daemonState(node string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	c.Close()
-	return "runs in " + control.NodeDir(node), nil
+	defer c.Close()
+	info, err := control.Describe.Call(context.Background(), c, control.None{})
+	transport := "tcp"
+	if info.RDMA != "" {
+		transport = "rdma on " + info.RDMA
+	}
+	return fmt.Sprintf("runs in %s; engine %s, transport %s", control.NodeDir(node), info.Engine, transport), err
 }

@@ -16,7 +16,8 @@ func daemonCommand() *cli.Command {
 		&cli.StringFlag{Name: "listen", Usage: "serve other nodes at `HOST:PORT`; needs --key-file"},
 		&cli.StringFlag{Name: "advertise", Usage: "put `HOST:PORT` into refs, not the address of --listen"},
 		&cli.StringFlag{Name: "key-file", Usage: "trust the nodes that have the cluster key in `FILE`"},
-		&cli.StringFlag{Name: "engine", Value: "auto", Usage: "serve memory by this engine: auto or user"},
+		&cli.StringFlag{Name: "engine", Value: "auto", Usage: "serve memory by this engine: auto, user or kernel"},
+		&cli.StringFlag{Name: "rdma", Usage: "move pages between nodes by RDMA on `DEVICE`, unencrypted"},
 		&cli.IntFlag{Name: "pool-size", Usage: "keep `N` shells ready", DefaultText: "16"},
 	}
 	return &cli.Command{

@@ -15,13 +15,14 @@ type None struct{}
 
 // The requests.
 const (
-	Prepare Op[PrepareRequest, PrepareReply] = "prepare"
-	Examine Op[Container, ExamineReply]      = "examine"
-	List    Op[None, []SeedInfo]             = "list"
-	Inspect Op[Seed, SeedInfo]               = "inspect"
-	Renew   Op[RenewRequest, None]           = "renew"
-	Reclaim Op[Seed, None]                   = "reclaim"
-	Stop    Op[None, None]                   = "stop"
+	Prepare  Op[PrepareRequest, PrepareReply] = "prepare"
+	Examine  Op[Container, ExamineReply]      = "examine"
+	Describe Op[None, NodeInfo]               = "describe"
+	List     Op[None, []SeedInfo]             = "list"
+	Inspect  Op[Seed, SeedInfo]               = "inspect"
+	Renew    Op[RenewRequest, None]           = "renew"
+	Reclaim  Op[Seed, None]                   = "reclaim"
+	Stop     Op[None, None]                   = "stop"
 
 	// Offer makes a fork socket. The daemon keeps it if the container exists
 	// when the connection closes.
@@ -102,6 +103,12 @@ type RenewRequest struct {
 	TTL time.Duration
 }
 
+// NodeInfo says how a node serves memory.
+type NodeInfo struct {
+	Engine string
+	RDMA   string // its device, if it uses one
+}
+
 // SeedInfo is what a node knows of a seed. Users see it as it is.
 type SeedInfo struct {
 	ID      string    `json:"id"`
@@ -123,10 +130,19 @@ type SeedInfo struct {
 	FetchedBytes    uint64 `json:"fetchedBytes"`
 	WorkingSetBytes uint64 `json:"workingSetBytes"`
 
+	Engine    string `json:"engine"`
+	Transport string `json:"transport"`
+	Faults    uint64 `json:"faults"`
+	CacheHits uint64 `json:"cacheHits"`
+	RDMAReads uint64 `json:"rdmaReads"`
+	RDMABytes uint64 `json:"rdmaBytes"` // with the descriptor, unlike FetchedBytes
+	Fallbacks uint64 `json:"fallbacks"` // the kernel engine's reads over TCP
+
 	// The rest is known where the seed was prepared.
-	PauseMicros int64 `json:"pauseMicros"`
-	Drained     bool  `json:"drained"`
-	DrainMicros int64 `json:"drainMicros"`
+	HeldBytes   uint64 `json:"heldBytes"`
+	PauseMicros int64  `json:"pauseMicros"`
+	Drained     bool   `json:"drained"`
+	DrainMicros int64  `json:"drainMicros"`
 }
 
 // Parent describes the container that a seed was made from.

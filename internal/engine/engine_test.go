@@ -75,7 +75,7 @@ func TestWorkingSetIsBounded(t *testing.T) {
 	for first := uint64(0); w.Touch(pages(first, 4)); first += 8 {
 		w.Write(span.Set{pages(first, 8)})
 	}
-	if read, written := w.Pages(); read.Len()+written.Len() != maxTouched || written.Len() != maxWritten {
+	if read, written := w.Pages(); read.Len()+written.Len() != MaxWorkingSet || written.Len() != maxWritten {
 		t.Fatalf("it has %d bytes read and %d written", read.Len(), written.Len())
 	}
 }
@@ -111,7 +111,7 @@ func TestMemoryFetchesEachPageOnceFromItsLayer(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer s.Close()
-		layers = append(layers, Layer{s, source})
+		layers = append(layers, Layer{Store: s, Source: source})
 	}
 	m := NewMemory(&descriptor.Descriptor{
 		Processes: make([]descriptor.Process, 1),

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sort"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 
@@ -16,14 +17,40 @@ import (
 type Layer struct {
 	Store  *store.Store
 	Source store.Source
+	// Held is set if the source keeps its pages in memory, so that to store those
+	// which other nodes read would only double them.
+	Held bool
 }
 
 // ReadPages reads pages of the layer, through its store.
 func (l Layer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {
+	if l.Held && l.readAround(ctx, pages, buf) == nil {
+		return nil
+	}
 	if err := l.Store.Fill(ctx, pages, l.Source); err != nil {
 		return err
 	}
 	return store.Each(pages, buf, l.Store.File().ReadAt)
+}
+
+// readAround reads what the store lacks straight from the source.
+func (l Layer) readAround(ctx context.Context, pages span.Set, buf []byte) error {
+	for _, run := range pages {
+		part := func(s span.Span) []byte { return buf[s.Start-run.Start : s.End-run.Start] }
+		missing := l.Store.Missing(span.Set{run})
+		for _, s := range missing {
+			if err := l.Source.ReadPages(ctx, span.Set{s}, part(s)); err != nil {
+				return err
+			}
+		}
+		for _, s := range missing.Missing(run) {
+			if _, err := l.Store.File().ReadAt(part(s), int64(s.Start)); err != nil {
+				return err
+			}
+		}
+		buf = buf[run.Len():]
+	}
+	return nil
 }
 
 // Memory is a seed's pages on this node.
@@ -33,6 +60,8 @@ func (l Layer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error 
 // another process's, are copied into place when they are first needed.
 type Memory struct {
 	WorkingSet WorkingSet
+	// Faults and Misses are counted here by an engine that sees each fault.
+	Faults, Misses atomic.Uint64
 
 	layers  []Layer
 	extents []descriptor.Extent
@@ -61,6 +90,9 @@ func (m *Memory) Store() *store.Store { return m.layers[0].Store }
 
 // Layer returns one of the seed's layers.
 func (m *Memory) Layer(i int) Layer { return m.layers[i] }
+
+// Used returns the pages of a layer that the seed uses.
+func (m *Memory) Used(layer int) span.Set { return m.used[layer] }
 
 // Data returns the addresses that hold data. The rest are zeros.
 func (m *Memory) Data() span.Set { return m.data }
@@ -99,6 +131,20 @@ func (m *Memory) FillAll(ctx context.Context, pages span.Set) error {
 		group.Go(func() error { return m.Fill(ctx, batch...) })
 	}
 	return group.Wait()
+}
+
+// FetchWorkingSet brings in the part of the working set that lies in the processes'
+// regions, and returns all of it.
+func (m *Memory) FetchWorkingSet(ctx context.Context, processes []Process) (read, written span.Set, _ error) {
+	read, written = m.WorkingSet.Pages()
+	var all span.Set
+	for _, p := range processes {
+		for _, region := range p.Regions {
+			all.Add(read.Within(region.Plus(p.Origin))...)
+			all.Add(written.Within(region.Plus(p.Origin))...)
+		}
+	}
+	return read, written, m.FillAll(ctx, all)
 }
 
 // ReadLayer reads pages of a layer for another node. Of an ancestor's layer,

@@ -11,9 +11,9 @@ const (
 	// recorders is how many of a seed's first children record what they touch.
 	recorders = 2
 
-	// Every child pays for the working set before it runs, and for the written
-	// part with memory of its own, so both are bounded.
-	maxTouched = 16 << 20
+	// MaxWorkingSet bounds what every child pays for before it runs.
+	MaxWorkingSet = 16 << 20
+	// maxWritten bounds the part that it pays for with memory of its own.
 	maxWritten = 2 << 20
 )
 
@@ -58,7 +58,7 @@ func (w *WorkingSet) Touch(pages span.Span) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	size := w.size + w.touched.Missing(pages).Len()
-	if size > maxTouched {
+	if size > MaxWorkingSet {
 		return false
 	}
 	w.touched.Add(pages)

@@ -24,6 +24,9 @@ const (
 func (n *node) tend(s *seed) {
 	for stopping := n.ctx.Done(); ; {
 		wait, freed := s.settle()
+		if s.origin == nil {
+			n.revokeIdle(s)
+		}
 		if freed {
 			break
 		}

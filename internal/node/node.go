@@ -19,7 +19,8 @@ import (
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/digest"
 	"github.com/runm-project/runm/internal/engine"
-	"github.com/runm-project/runm/internal/engine/user"
+	"github.com/runm-project/runm/internal/fabric"
+	"github.com/runm-project/runm/internal/kmod"
 	"github.com/runm-project/runm/internal/placeholder"
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/transport"
@@ -32,6 +33,8 @@ type Config struct {
 	Dir               string
 	Listen, Advertise string
 	KeyFile           string
+	Engine            string // auto, user or kernel
+	RDMA              string // a device, or empty
 	PoolSize          int
 	Log               *slog.Logger
 	Ready             func() error // may be nil
@@ -49,7 +52,14 @@ type node struct {
 	cluster *ref.ClusterKey
 	peers   *transport.Client
 
-	engine   engine.Engine
+	engine     engine.Engine
+	module     *kmod.Device   // nil on the user engine
+	fabric     *fabric.Fabric // nil without RDMA
+	rdmaDevice string
+	// granting is held for reading while a grant takes its pages, and for writing
+	// while a seed lets go of its parent's.
+	granting sync.RWMutex
+
 	gate     placeholder.Gate
 	warden   *warden.Warden
 	pool     *leanpool.Pool
@@ -79,8 +89,9 @@ func Run(ctx context.Context, config Config) error {
 	defer n.stop(errStopping)
 	defer context.AfterFunc(ctx, func() { n.stop(errStopping) })()
 
-	if n.engine, err = user.New(); err != nil {
-		return fmt.Errorf("%w; see `runm check`", err)
+	defer n.stopEngine()
+	if err := n.startEngine(config); err != nil {
+		return err
 	}
 	if n.warden, err = warden.Start(child.ReasonFile, "the node's daemon died, and nothing else can serve its memory"); err != nil {
 		return err
@@ -133,6 +144,7 @@ func (n *node) serve(config Config) error {
 	h := make(control.Handlers)
 	control.Prepare.Handle(h, n.prepare)
 	control.Examine.Handle(h, n.examine)
+	control.Describe.Handle(h, n.describeNode)
 	control.List.Handle(h, n.list)
 	control.Inspect.Handle(h, n.inspect)
 	control.Renew.Handle(h, n.renew)

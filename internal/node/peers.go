@@ -67,11 +67,14 @@ func (n *node) findForPeer(id ref.ID, key ref.Key) (transport.Seed, error) {
 	if s.origin != nil {
 		return nil, ref.ErrUnknown
 	}
-	return served{s}, nil
+	return served{n, s}, nil
 }
 
 // served is a seed that was prepared here, as other nodes see it.
-type served struct{ seed *seed }
+type served struct {
+	node *node
+	seed *seed
+}
 
 func (p served) Manifest(context.Context) (transport.Manifest, error) {
 	status := p.seed.status()

@@ -42,14 +42,17 @@ func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker u
 	if err == nil {
 		frozen, err = n.freeze(ctx, parent, s)
 	}
+	s.ttl = cmp.Or(r.TTL, defaultTTL)
+	s.expires = time.Now().Add(s.ttl)
+	var drained <-chan error
+	if err == nil {
+		drained, err = n.keep(s, frozen, began)
+	}
 	if err != nil {
 		s.free()
 		return control.PrepareReply{}, err
 	}
-	s.ttl = cmp.Or(r.TTL, defaultTTL)
-	s.expires = time.Now().Add(s.ttl)
 
-	drained := n.drain(s, frozen, began)
 	n.seeds.add(s, as)
 	n.background.Go(func() { n.tend(s) })
 	n.log.Info("seed is prepared", "seed", s.ref.ID, "parent", r.ID, "bytes", s.descriptor.MemoryBytes(), "pause", s.pause)
@@ -94,7 +97,7 @@ func (n *node) nameFor(r control.PrepareRequest, parent *parent) (name, error) {
 
 // freeze fills in a new seed from a running container.
 func (n *node) freeze(ctx context.Context, parent *parent, s *seed) (*capture.Frozen, error) {
-	pages, err := store.New()
+	pages, err := n.engine.NewStore()
 	if err != nil {
 		return nil, err
 	}
@@ -113,34 +116,10 @@ func (n *node) freeze(ctx context.Context, parent *parent, s *seed) (*capture.Fr
 	if s.base, err = resume.Base(d); err != nil {
 		return nil, err
 	}
-	layers := []engine.Layer{{Store: pages, Source: frozen}}
+	layers := []engine.Layer{{Store: pages, Source: frozen, Held: n.module != nil}}
 	for _, id := range d.Layers[1:] {
 		layers = append(layers, parent.seed.memory.Layer(slices.Index(parent.seed.descriptor.Layers, id)))
 	}
 	s.memory = engine.NewMemory(d, layers)
 	return frozen, nil
-}
-
-// drain starts to copy the shadow's pages into the store. After that the seed
-// no longer needs the parent.
-func (n *node) drain(s *seed, frozen *capture.Frozen, began time.Time) <-chan error {
-	ctx, cancel := context.WithCancel(n.ctx)
-	result, ended := make(chan error, 1), make(chan struct{})
-	s.onFree(func() {
-		cancel()
-		<-ended
-	})
-	go func() {
-		defer close(ended)
-		defer frozen.DismissShadow()
-		err := s.memory.Store().Fill(ctx, frozen.InShadow, frozen)
-		if err != nil {
-			err = fmt.Errorf("the seed's memory was lost: %w", err)
-			s.end(err)
-		} else {
-			s.drainTime.Store(int64(time.Since(began)))
-		}
-		result <- err
-	}()
-	return result
 }

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/runm-project/runm/internal/descriptor"
@@ -10,7 +11,6 @@ import (
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/span"
-	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/transport"
 )
 
@@ -30,7 +30,7 @@ func (n *node) fetchSeed(r ref.Ref) (retErr error) {
 			s.free()
 		}
 	}()
-	manifest, err := s.origin.Manifest(n.ctx)
+	manifest, access, err := n.fetchManifest(s)
 	if err != nil {
 		return err
 	}
@@ -43,7 +43,8 @@ func (n *node) fetchSeed(r ref.Ref) (retErr error) {
 	}
 
 	layers := make([]engine.Layer, len(s.descriptor.Layers))
-	for i, id := range s.descriptor.Layers {
+	// In the kernel a store can draw only on older ones, so the seed's own comes last.
+	for i, id := range slices.Backward(s.descriptor.Layers) {
 		// An ancestor that is here already has that layer's pages.
 		if owner := n.seeds.owner(id); i > 0 && owner != nil && owner.use() {
 			if owner.origin == nil || owner.isLeased() {
@@ -53,15 +54,18 @@ func (n *node) fetchSeed(r ref.Ref) (retErr error) {
 			}
 			owner.release()
 		}
-		pages, err := store.New()
+		pages, err := n.engine.NewStore()
 		if err != nil {
 			return err
 		}
 		s.onFree(pages.Close)
-		layers[i] = engine.Layer{Store: pages, Source: remoteLayer{s, i}}
+		layers[i], s.ownLayers = engine.Layer{Store: pages, Source: remoteLayer{n, s, i}}, append(s.ownLayers, i)
 	}
 	s.memory = engine.NewMemory(s.descriptor, layers)
 	s.memory.WorkingSet.Adopt(manifest.Read, manifest.Written)
+	if err := n.route(s, access); err != nil {
+		return err
+	}
 
 	n.seeds.add(s, name{})
 	n.background.Go(func() { n.tend(s) })
@@ -89,6 +93,7 @@ type failure struct {
 
 // remoteLayer is the source of a copy's layer.
 type remoteLayer struct {
+	node  *node
 	seed  *seed
 	layer int
 }
@@ -102,6 +107,8 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 		err := l.seed.origin.ReadPages(ctx, l.layer, pages, buf)
 		if err == nil {
 			l.seed.fetched.Add(pages.Len())
+			l.seed.reads.Add(1)
+			l.node.relink(l.seed)
 		}
 		if !errors.Is(err, transport.ErrUnreachable) {
 			return err

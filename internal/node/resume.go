@@ -26,6 +26,7 @@ func (n *node) openSeed(ctx context.Context, given control.Seed) (*seed, error) 
 		s.release()
 		return nil, err
 	}
+	n.relink(s)
 	return s, nil
 }
 

@@ -10,7 +10,9 @@ import (
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/fabric"
 	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/transport"
 )
 
@@ -30,13 +32,19 @@ type seed struct {
 	blueprint *blueprint
 	program   string // the digest of its parent's image and command
 	pause     time.Duration
-	drainTime atomic.Int64 // zero until it is drained
+	drainTime atomic.Int64  // zero until it no longer needs the parent's container
+	held      span.Set      // what the kernel engine began to hold in place of draining it
+	heldBytes atomic.Uint64 // zero once that is drained after all
 
 	// Of a copy.
-	origin  transport.Seed
-	fetched atomic.Uint64
-	gaveUp  atomic.Pointer[failure] // the last read that ran out of patience
-	leasing sync.Mutex              // orders the calls that take and give up the lease
+	origin                 transport.Seed
+	ownLayers              []int         // those that it does not borrow from another seed
+	fetched, reads         atomic.Uint64 // over TCP
+	offerReads, offerBytes atomic.Uint64 // by RDMA, for its descriptor
+	access                 atomic.Pointer[fabric.Access]
+	relinking              atomic.Bool
+	gaveUp                 atomic.Pointer[failure] // the last read that ran out of patience
+	leasing                sync.Mutex              // orders the calls that take and give up the lease
 
 	// cleanups free its resources, last first.
 	cleanups []func()
@@ -151,8 +159,11 @@ func (s *seed) complete() bool {
 }
 
 func (s *seed) transport() string {
-	if s.origin == nil {
+	switch {
+	case s.origin == nil:
 		return "local"
+	case s.access.Load().Up():
+		return "rdma"
 	}
 	return "tcp"
 }
@@ -164,7 +175,7 @@ func (s *seed) info() control.SeedInfo {
 	info := control.SeedInfo{
 		ID: s.ref.ID.String(), Ref: s.ref.String(), Local: s.origin == nil, Parent: control.Parent(d.Parent),
 		Threads: d.Threads(), Layers: len(d.Layers),
-		DescriptorBytes: len(s.encoded), MemoryBytes: d.MemoryBytes(), StoreBytes: s.memory.Store().Bytes(),
+		DescriptorBytes: len(s.encoded), MemoryBytes: d.MemoryBytes(), HeldBytes: s.heldBytes.Load(), Transport: s.transport(),
 		FetchedBytes: s.fetched.Load(), WorkingSetBytes: read.Len() + written.Len(),
 		PauseMicros: s.pause.Microseconds(), Drained: drainTime != 0, DrainMicros: drainTime.Microseconds(),
 	}

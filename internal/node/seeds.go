@@ -14,6 +14,7 @@ import (
 
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/engine/kernel"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -182,7 +183,19 @@ func (n *node) useSeed(ctx context.Context, given control.Seed) (*seed, error) {
 
 func (n *node) describe(s *seed) control.SeedInfo {
 	info, as := s.info(), n.seeds.nameOf(s.ref.ID)
-	info.Name, info.Scope = as.name, as.scope
+	info.Name, info.Scope, info.Engine = as.name, as.scope, n.engine.Name()
+	counters := n.engine.Count(s.memory)
+	info.Faults, info.CacheHits, info.StoreBytes = counters.Faults, counters.CacheHits, counters.StoreBytes
+	if n.module == nil {
+		return info
+	}
+	for _, layer := range s.ownLayers {
+		counters := kernel.Of(s.memory.Layer(layer).Store).Counters()
+		info.RDMAReads += counters.RDMAReads
+		info.RDMABytes += counters.RDMABytes
+	}
+	info.Fallbacks, info.FetchedBytes = s.reads.Load(), info.FetchedBytes+info.RDMABytes
+	info.RDMAReads, info.RDMABytes = info.RDMAReads+s.offerReads.Load(), info.RDMABytes+s.offerBytes.Load()
 	return info
 }
 

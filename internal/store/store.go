@@ -6,27 +6,13 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"strconv"
 	"sync"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/span"
 )
 
-// Name is the name of a store's file, as /proc shows it.
-const Name = "/memfd:" + memfdName + " (deleted)"
-
-const (
-	memfdName = "runm-store"
-
-	// A page lies at its number in the seed. Each process has twice the room of
-	// an address space, so that a mapping which mremap has grown still fits.
-	fileSize = 1 << 62
-
-	// BatchSize is the most that a Source is asked for at once.
-	BatchSize = 1 << 20
-)
+// BatchSize is the most that a Source is asked for at once.
+const BatchSize = 1 << 20
 
 // Source supplies the pages that a store lacks.
 type Source interface {
@@ -34,11 +20,21 @@ type Source interface {
 	ReadPages(ctx context.Context, pages span.Set, buf []byte) error
 }
 
-// Store is a sparse file in memory, and the set of pages that it holds. A page
-// is written once and never changes.
+// Cache is a sparse file in memory, where a store's pages lie.
+type Cache interface {
+	// File returns it, open for reading only.
+	File() *os.File
+	// Fill gets pages without their Source, if it has a way to.
+	Fill(pages span.Set) error
+	WriteAt(data []byte, offset int64) (int, error)
+	Drop(pages span.Span) error
+	Close()
+}
+
+// Store is a cache, and the set of pages that it is known to hold. A page is
+// written once and never changes.
 type Store struct {
-	file     *os.File
-	readOnly *os.File
+	cache Cache
 
 	mu       sync.Mutex
 	held     span.Set
@@ -46,35 +42,18 @@ type Store struct {
 	progress chan struct{} // closed, and replaced, when a fetch ends
 }
 
-// New returns an empty store.
-func New() (*Store, error) {
-	fd, err := unix.MemfdCreate(memfdName, unix.MFD_CLOEXEC)
-	if err != nil {
-		return nil, os.NewSyscallError("memfd_create", err)
-	}
-	s := &Store{file: os.NewFile(uintptr(fd), memfdName), progress: make(chan struct{})}
-	if err = s.file.Chmod(0o400); err == nil {
-		err = s.file.Truncate(fileSize)
-	}
-	if err == nil {
-		s.readOnly, err = os.Open("/proc/self/fd/" + strconv.Itoa(fd))
-	}
-	if err != nil {
-		s.file.Close()
-		return nil, fmt.Errorf("make a page store: %w", err)
-	}
-	return s, nil
-}
+// In returns a store in an empty cache, which it takes over.
+func In(cache Cache) *Store { return &Store{cache: cache, progress: make(chan struct{})} }
 
-// File returns the store's file, open for reading only. A page that the store
-// does not hold reads as zeros.
-func (s *Store) File() *os.File { return s.readOnly }
+// Cache returns where the pages lie.
+func (s *Store) Cache() Cache { return s.cache }
+
+// File returns the store's file, open for reading only. Only the pages that the
+// store holds may be read.
+func (s *Store) File() *os.File { return s.cache.File() }
 
 // Close frees the pages, once nobody maps them.
-func (s *Store) Close() {
-	s.readOnly.Close()
-	s.file.Close()
-}
+func (s *Store) Close() { s.cache.Close() }
 
 // Bytes returns the size of the pages held.
 func (s *Store) Bytes() uint64 {
@@ -122,17 +101,9 @@ func (s *Store) Fill(ctx context.Context, pages span.Set, source Source) error {
 var buffers = sync.Pool{New: func() any { return new([BatchSize]byte) }}
 
 func (s *Store) fetch(ctx context.Context, batch span.Set, source Source) error {
-	array := buffers.Get().(*[BatchSize]byte)
-	defer buffers.Put(array)
-	buf := array[:batch.Len()]
-
 	err := context.Cause(ctx)
-	if err == nil {
-		err = source.ReadPages(ctx, batch, buf)
-	}
-	if err == nil {
-		// write(2) costs half of what a copy into a mapping does.
-		err = Each(batch, buf, s.file.WriteAt)
+	if err == nil && s.cache.Fill(batch) != nil {
+		err = s.copyFrom(ctx, batch, source)
 	}
 
 	s.mu.Lock()
@@ -144,6 +115,30 @@ func (s *Store) fetch(ctx context.Context, batch span.Set, source Source) error 
 	close(s.progress)
 	s.progress = make(chan struct{})
 	return err
+}
+
+func (s *Store) copyFrom(ctx context.Context, batch span.Set, source Source) error {
+	array := buffers.Get().(*[BatchSize]byte)
+	defer buffers.Put(array)
+	buf := array[:batch.Len()]
+	if err := source.ReadPages(ctx, batch, buf); err != nil {
+		return err
+	}
+	return Each(batch, buf, s.cache.WriteAt)
+}
+
+// Drop frees pages that turned out to be no part of the seed. Nobody may ask for
+// them again.
+func (s *Store) Drop(pages span.Set) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, run := range s.held.Within(pages...) {
+		s.held.Remove(run)
+		if err := s.cache.Drop(run); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Each calls io, a ReadAt or a WriteAt, for each run of pages and its part of

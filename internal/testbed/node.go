@@ -62,14 +62,19 @@ func (n *Node) Output(cmd *exec.Cmd) (string, error) {
 
 // Seed is the part of `runm seed inspect` that is measured.
 type Seed struct {
-	DescriptorBytes int64 `json:"descriptorBytes"`
-	MemoryBytes     int64 `json:"memoryBytes"`
-	FetchedBytes    int64 `json:"fetchedBytes"`
-	StoreBytes      int64 `json:"storeBytes"`
-	PauseMicros     int64 `json:"pauseMicros"`
-	DrainMicros     int64 `json:"drainMicros"`
-	Drained         bool  `json:"drained"`
-	Children        int   `json:"children"`
+	DescriptorBytes int64  `json:"descriptorBytes"`
+	MemoryBytes     int64  `json:"memoryBytes"`
+	FetchedBytes    int64  `json:"fetchedBytes"`
+	HeldBytes       int64  `json:"heldBytes"`
+	Faults          int64  `json:"faults"`
+	RDMAReads       int64  `json:"rdmaReads"`
+	Fallbacks       int64  `json:"fallbacks"`
+	Engine          string `json:"engine"`
+	StoreBytes      int64  `json:"storeBytes"`
+	PauseMicros     int64  `json:"pauseMicros"`
+	DrainMicros     int64  `json:"drainMicros"`
+	Drained         bool   `json:"drained"`
+	Children        int    `json:"children"`
 }
 
 // Inspect returns what the node knows of a seed.
@@ -85,7 +90,7 @@ func (n *Node) Inspect(ref string) (Seed, error) {
 	return seed, nil
 }
 
-// AwaitDrained waits until all of a seed's memory is in the node's store.
+// AwaitDrained waits until a seed no longer needs its parent's container.
 func (n *Node) AwaitDrained(ref string) (seed Seed, err error) {
 	timeout := Await(func() error {
 		if seed, err = n.Inspect(ref); err == nil && !seed.Drained {

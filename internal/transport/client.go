@@ -98,36 +98,36 @@ func (s *remoteSeed) ask(ctx context.Context, req request, receive receiver) err
 	return s.peer.ask(ctx, &req, receive)
 }
 
-func (s *remoteSeed) Manifest(ctx context.Context) (Manifest, error) {
-	var m Manifest
-	err := s.ask(ctx, request{kind: kindManifest}, func(l *link, size int64) error {
-		body, err := l.readBody(size, maxManifest)
+// askFor makes a request whose reply, of up to limit bytes, is decoded.
+func askFor[T any](ctx context.Context, s *remoteSeed, req request, limit int64, decode func([]byte) (T, error)) (reply T, err error) {
+	err = s.ask(ctx, req, func(l *link, size int64) error {
+		body, err := l.readBody(size, limit)
 		if err == nil {
-			m, err = decodeManifest(body)
+			reply, err = decode(body)
 		}
 		return err
 	})
-	return m, err
+	return reply, err
+}
+
+func (s *remoteSeed) Manifest(ctx context.Context) (Manifest, error) {
+	return askFor(ctx, s, request{kind: kindManifest}, maxManifest, decodeManifest)
 }
 
 func (s *remoteSeed) Hold(ctx context.Context, holder ref.ID, lease time.Duration) (Status, error) {
-	return s.askStatus(ctx, request{kind: kindHold, holder: holder, duration: lease})
+	return askFor(ctx, s, request{kind: kindHold, subject: holder, duration: lease}, statusSize, decodeStatus)
 }
 
 func (s *remoteSeed) Renew(ctx context.Context, ttl time.Duration) (Status, error) {
-	return s.askStatus(ctx, request{kind: kindRenew, duration: ttl})
+	return askFor(ctx, s, request{kind: kindRenew, duration: ttl}, statusSize, decodeStatus)
 }
 
-func (s *remoteSeed) askStatus(ctx context.Context, req request) (Status, error) {
-	var status Status
-	err := s.ask(ctx, req, func(l *link, size int64) error {
-		body, err := l.readBody(size, statusSize)
-		if err == nil {
-			status, err = decodeStatus(body)
-		}
-		return err
-	})
-	return status, err
+func (s *remoteSeed) Link(ctx context.Context, node ref.ID) (Ticket, error) {
+	return askFor(ctx, s, request{kind: kindLink, subject: node}, ticketSize, decodeTicket)
+}
+
+func (s *remoteSeed) Grant(ctx context.Context, link ref.ID) (Grant, error) {
+	return askFor(ctx, s, request{kind: kindGrant, subject: link}, maxGrant, decodeGrant)
 }
 
 func (s *remoteSeed) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {

@@ -18,6 +18,8 @@ const (
 	kindRead     kind = 3
 	kindRenew    kind = 4
 	kindReclaim  kind = 5
+	kindLink     kind = 6
+	kindGrant    kind = 7
 
 	kindDone    kind = 128
 	kindFailed  kind = 129

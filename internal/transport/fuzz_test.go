@@ -2,6 +2,7 @@ package transport
 
 import (
 	"bytes"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -22,7 +23,7 @@ func checkSound(t *testing.T, set span.Set) {
 }
 
 func FuzzRequest(f *testing.F) {
-	for k := kindManifest; k <= kindReclaim; k++ {
+	for k := kindManifest; k <= kindGrant; k++ {
 		req := request{kind: k, duration: time.Minute, layer: 1, pages: span.Set{{Start: 0, End: 0x1000}, {Start: 0x2000, End: 0x4000}}}
 		f.Add(byte(k), req.encode())
 	}
@@ -42,7 +43,23 @@ func FuzzReply(f *testing.F) {
 	f.Add((&Manifest{Read: onePage, Written: onePage, Expires: time.Now()}).encodeHead())
 	f.Add(append(appendTime(nil, time.Time{}), codeOf(ref.ErrExpired)))
 	f.Add(encodeFailure(ref.ErrUnknown))
+	opening := Opening{Pages: span.Set{{End: 3 * span.PageSize}}, KeySize: 2 * span.PageSize, Keys: []uint32{7, 8}}
+	f.Add((&Grant{Opening: opening, Size: 9000}).encode())
+	f.Add((&Offer{Layers: []Opening{opening, {}}}).Encode())
+	f.Add((&Ticket{Addr: netip.MustParseAddrPort("192.0.2.1:9")}).encode())
 	f.Fuzz(func(t *testing.T, body []byte) {
+		if ticket, err := decodeTicket(body); err == nil && !bytes.Equal(ticket.encode(), body) {
+			t.Errorf("accepted %+v", ticket)
+		}
+		if g, err := decodeGrant(body); err == nil && (!bytes.Equal(g.encode(), body) || uint64(g.Size) > g.Pages.Len()) {
+			t.Errorf("accepted %+v", g)
+		}
+		offer, _ := DecodeOffer(body)
+		for _, o := range offer.Layers {
+			if checkSound(t, o.Pages); len(o.Pages) > 0 && (o.Pages.Len()-1)/o.KeySize >= uint64(len(o.Keys)) {
+				t.Errorf("accepted %+v", o)
+			}
+		}
 		if m, err := decodeManifest(body); err == nil {
 			checkSound(t, m.Read)
 			checkSound(t, m.Written)

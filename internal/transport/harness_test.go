@@ -54,6 +54,9 @@ func (s *patternSeed) Reclaim(context.Context) error {
 	return nil
 }
 
+func (s *patternSeed) Link(context.Context, ref.ID) (Ticket, error) { return Ticket{}, ErrNoRDMA }
+func (s *patternSeed) Grant(context.Context, ref.ID) (Grant, error) { return Grant{}, ErrNoLink }
+
 func (s *patternSeed) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {
 	if s.before != nil {
 		if err := s.before(ctx, pages); err != nil {

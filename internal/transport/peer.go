@@ -55,7 +55,7 @@ func newPeer(client *Client, addr string) *peer {
 }
 
 func (p *peer) ask(ctx context.Context, req *request, receive receiver) error {
-	if req.kind == kindManifest || req.pages.Len() > bulkSize {
+	if req.kind == kindManifest || req.kind == kindGrant || req.pages.Len() > bulkSize {
 		if err := p.acquire(ctx, p.bulkSlots); err != nil {
 			return p.explain(ctx, err)
 		}

@@ -54,6 +54,8 @@ var causes = [...]error{
 	4: ref.ErrUnknown,
 	5: ref.ErrExpired,
 	6: ref.ErrReclaimed,
+	7: ErrNoRDMA,
+	8: ErrNoLink,
 }
 
 func codeOf(err error) byte {

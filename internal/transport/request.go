@@ -25,7 +25,7 @@ type request struct {
 	ID   ref.ID
 	Key  ref.Key // exported, since only then can it hide from fmt
 
-	holder   ref.ID        // hold
+	subject  ref.ID        // hold, link: the asking node; grant: the link
 	duration time.Duration // hold, renew
 	layer    int           // read
 	pages    span.Set      // read
@@ -53,7 +53,9 @@ func (r *request) encode() []byte {
 	b = append(append(b, r.ID[:]...), r.Key[:]...)
 	switch r.kind {
 	case kindHold:
-		return appendDuration(append(b, r.holder[:]...), r.duration)
+		return appendDuration(append(b, r.subject[:]...), r.duration)
+	case kindLink, kindGrant:
+		return append(b, r.subject[:]...)
 	case kindRead:
 		return appendSet(binary.BigEndian.AppendUint32(b, uint32(r.layer)), r.pages)
 	case kindRenew:
@@ -71,8 +73,10 @@ func decodeRequest(k kind, body []byte) (request, error) {
 	switch k {
 	case kindManifest, kindReclaim:
 	case kindHold:
-		r.holder = ref.ID(d.take(len(r.holder)))
+		r.subject = ref.ID(d.take(len(r.subject)))
 		r.duration = d.duration()
+	case kindLink, kindGrant:
+		r.subject = ref.ID(d.take(len(r.subject)))
 	case kindRead:
 		r.layer = int(d.uint32())
 		r.pages = d.set()

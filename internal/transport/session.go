@@ -89,8 +89,14 @@ func (s *session) call(ctx context.Context, req *request, pages []byte) (head, d
 		return nil, pages, seed.ReadPages(ctx, req.layer, req.pages, pages)
 	case kindReclaim:
 		return nil, nil, seed.Reclaim(ctx)
+	case kindLink:
+		ticket, err := seed.Link(ctx, req.subject)
+		return ticket.encode(), nil, err
+	case kindGrant:
+		grant, err := seed.Grant(ctx, req.subject)
+		return grant.encode(), nil, err
 	case kindHold:
-		status, err = seed.Hold(ctx, req.holder, req.duration)
+		status, err = seed.Hold(ctx, req.subject, req.duration)
 	default:
 		status, err = seed.Renew(ctx, req.duration)
 	}

@@ -54,4 +54,9 @@ type Seed interface {
 	ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error
 	Renew(ctx context.Context, ttl time.Duration) (Status, error)
 	Reclaim(ctx context.Context) error
+
+	// Link makes an RDMA link for the asking node, or fails with ErrNoRDMA.
+	Link(ctx context.Context, node ref.ID) (Ticket, error)
+	// Grant opens the seed on a link, or fails with ErrNoLink.
+	Grant(ctx context.Context, link ref.ID) (Grant, error)
 }

@@ -16,6 +16,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 
 	_ "github.com/runm-project/runm/internal/container/boot"
 	"github.com/runm-project/runm/internal/control"
@@ -45,8 +46,12 @@ type Config struct {
 	// from other nodes.
 	KeyFile string
 
-	// Engine serves children's memory: "auto", which empty means too, or "user".
+	// Engine serves children's memory: "user", "kernel", or "auto", which empty
+	// means too. That takes the kernel's if its module is loaded.
 	Engine string
+	// RDMA names the device by which pages go to and from other nodes that have
+	// one, unencrypted. Empty means none. It takes the kernel engine, and KeyFile.
+	RDMA string
 	// PoolSize is how many shells to keep ready. Zero means DefaultPoolSize.
 	PoolSize int
 	// Log receives the node's events, and never a key. Nil means text on stderr.
@@ -66,8 +71,12 @@ func Run(ctx context.Context, config Config) error {
 		return errors.New("a node listens only with a cluster key; make one with `runm keygen FILE`, and give it with --key-file")
 	case config.Advertise != "" && config.Listen == "":
 		return errors.New("--advertise needs --listen")
-	case config.Engine != "" && config.Engine != "auto" && config.Engine != "user":
-		return fmt.Errorf("there is no engine %q; use auto or user", config.Engine)
+	case !slices.Contains([]string{"", "auto", "user", "kernel"}, config.Engine):
+		return fmt.Errorf("there is no engine %q; use auto, user or kernel", config.Engine)
+	case config.RDMA != "" && config.Engine == "user":
+		return errors.New("--rdma takes the kernel engine; leave out --engine user")
+	case config.RDMA != "" && config.KeyFile == "":
+		return errors.New("--rdma is for pages of other nodes, and needs --key-file")
 	}
 	dir, err := filepath.Abs(control.NodeDir(config.Node))
 	if err != nil {
@@ -75,6 +84,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	return node.Run(ctx, node.Config{
 		Dir: dir, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
+		Engine: cmp.Or(config.Engine, "auto"), RDMA: config.RDMA,
 		PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)),
 		Log:      cmp.Or(config.Log, slog.New(slog.NewTextHandler(os.Stderr, nil))),
 		Ready:    config.Ready,

@@ -29,15 +29,19 @@ var buffers = sync.Pool{New: func() any { return new([copySize]byte) }}
 func (s *space) resolve(addr uint64, write bool) error {
 	page := span.Page(addr)
 	block := uint64(engine.NearWindow)
-	if s.recorder != nil && !s.recorder.full {
+	if s.recorder != nil && !s.recorder.Full() {
 		block = span.PageSize
 	}
 	window := s.windows.Around(addr, block)
+	memory := s.child.memory
+	if memory.Faults.Add(1); len(memory.Store().Missing(s.inSeed(page))) > 0 {
+		memory.Misses.Add(1)
+	}
 	if err := s.fetch(page, window); err != nil {
 		return fmt.Errorf("the page at %#x could not be fetched: %w", page.Start, err)
 	}
 	if s.recorder != nil {
-		s.recorder.fault(window)
+		s.recorder.Fault(window)
 	}
 
 	// A page that is about to be written is cheaper to copy than to share and

@@ -11,15 +11,8 @@ import (
 // Prefetch implements engine.Child. Only the stubs have run, so the layouts and
 // the mappings are still the seed's.
 func (c *child) Prefetch(ctx context.Context) error {
-	read, written := c.memory.WorkingSet.Pages()
-	var all span.Set
-	for _, s := range c.first {
-		for _, region := range s.first.Regions {
-			all.Add(read.Within(region.Plus(s.first.Origin))...)
-			all.Add(written.Within(region.Plus(s.first.Origin))...)
-		}
-	}
-	if err := c.memory.FillAll(ctx, all); err != nil {
+	read, written, err := c.memory.FetchWorkingSet(ctx, c.processes)
+	if err != nil {
 		return err
 	}
 	for _, s := range c.first {

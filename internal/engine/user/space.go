@@ -22,8 +22,8 @@ type space struct {
 	file     *os.File // owns fd
 	fd       uffd
 	windows  engine.Windows
-	first    *engine.Process // nil if the child has forked it
-	recorder *recorder       // nil unless this space records the working set
+	first    *engine.Process  // nil if the child has forked it
+	recorder *engine.Recorder // nil unless this space records the working set
 
 	// owed holds ranges whose unmapping the layout has seen, and whose
 	// UFFD_EVENT_UNMAP is still to come.

@@ -21,6 +21,7 @@ import (
 
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -54,9 +55,19 @@ func Check() error {
 // Name implements engine.Engine.
 func (*Engine) Name() string { return "user" }
 
+// NewStore implements engine.Engine.
+func (*Engine) NewStore() (*store.Store, error) { return store.New() }
+
+// Count implements engine.Engine.
+func (*Engine) Count(memory *engine.Memory) engine.Counters {
+	misses := memory.Misses.Load()
+	faults := memory.Faults.Load()
+	return engine.Counters{Faults: faults, CacheHits: faults - misses, StoreBytes: memory.Store().Bytes()}
+}
+
 // Map implements engine.Engine.
 func (e *Engine) Map(ctx context.Context, processes []engine.Process, memory *engine.Memory, fail func(error)) (engine.Child, error) {
-	c := &child{memory: memory, fail: fail, spaces: make(map[*space]struct{})}
+	c := &child{memory: memory, fail: fail, processes: processes, spaces: make(map[*space]struct{})}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	records := memory.WorkingSet.Enlist()
 	for _, process := range processes {
@@ -71,7 +82,7 @@ func (e *Engine) Map(ctx context.Context, processes []engine.Process, memory *en
 		}
 		s := c.newSpace(fd, layout)
 		if s.first = &process; records {
-			s.recorder = c.record(process)
+			s.recorder = memory.WorkingSet.Record(c.ctx, &c.workers, process)
 		}
 		c.first = append(c.first, s)
 		c.serve(s)
@@ -108,14 +119,7 @@ func (e *Engine) mapRegions(ctx context.Context, process engine.Process, memory 
 
 // plan maps the regions. Its last result is a new userfaultfd.
 func (e *Engine) plan(p *stub.Program, memory *engine.Memory, process engine.Process) *stub.Program {
-	file := p.Pass(memory.Store().File())
-	for _, r := range process.Regions {
-		flags := unix.MAP_PRIVATE | unix.MAP_FIXED_NOREPLACE
-		if r.NoReserve {
-			flags |= unix.MAP_NORESERVE
-		}
-		p.Call("map the seed's memory", unix.SYS_MMAP, r.Start, r.Len(), r.Prot, flags, file, process.Origin+r.Start)
-	}
+	process.PlanRegions(p, p.Pass(memory.Store().File()))
 	if e.device != nil {
 		p.Call("make a userfaultfd", unix.SYS_IOCTL, p.Pass(e.device), iocNew, uffdFlags)
 	} else {
@@ -127,9 +131,10 @@ func (e *Engine) plan(p *stub.Program, memory *engine.Memory, process engine.Pro
 // child is the address spaces of one child: those that it began with, and all
 // that were forked from them.
 type child struct {
-	memory *engine.Memory
-	fail   func(error)
-	first  []*space
+	memory    *engine.Memory
+	fail      func(error)
+	processes []engine.Process
+	first     []*space // one for each of those
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -175,7 +180,7 @@ func (c *child) sweep() {
 
 // Layout implements engine.Child. The event for a fork names no process, but
 // only the right userfaultfd can register the mark.
-func (c *child) Layout(mark uint64) (engine.Layout, error) {
+func (c *child) Layout(_ int, mark uint64) (engine.Layout, error) {
 	// A worker that has read of a fork holds its lock until that is served.
 	c.mu.Lock()
 	known := slices.Collect(maps.Keys(c.spaces))

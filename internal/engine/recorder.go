@@ -1,21 +1,22 @@
-package user
+package engine
 
 import (
+	"context"
+	"sync"
 	"time"
 
 	"github.com/runm-project/runm/internal/descriptor"
-	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/span"
 )
 
-// recorder adds a child's faults to its seed's working set.
+// Recorder adds a child's faults to its seed's working set.
 //
 // A write to a page that is mapped already never reaches the engine, and a
 // process's page tables are gone by the time that its end is known. So they
 // are sampled while it runs. A write that is missed only costs time.
-type recorder struct {
-	set    *engine.WorkingSet
+type Recorder struct {
+	set    *WorkingSet
 	origin uint64
 	full   bool
 	fresh  chan struct{} // tells the sampler of a fault
@@ -29,21 +30,26 @@ const (
 	sampleGap = 256 << 10
 )
 
-func (c *child) record(process engine.Process) *recorder {
-	r := &recorder{set: &c.memory.WorkingSet, origin: process.Origin, fresh: make(chan struct{}, 1)}
+// Record returns a recorder for one process. Its sampler joins workers until ctx ends.
+func (w *WorkingSet) Record(ctx context.Context, workers *sync.WaitGroup, process Process) *Recorder {
+	r := &Recorder{set: w, origin: process.Origin, fresh: make(chan struct{}, 1)}
 	pagemap, err := procfs.Process(process.Stub.Pid).Pagemap()
 	if err != nil { // The stub has died, as its driver is about to learn.
 		return r
 	}
-	c.workers.Go(func() {
+	workers.Go(func() {
 		defer pagemap.Close()
-		r.sampleUntil(c.ctx.Done(), pagemap)
+		r.sampleUntil(ctx.Done(), pagemap)
 	})
 	return r
 }
 
-func (r *recorder) fault(window span.Span) {
-	if r.full || window.Len() > engine.NearWindow {
+// Full reports whether the working set has no more room.
+func (r *Recorder) Full() bool { return r.full }
+
+// Fault notes the addresses that a fault has mapped. One goroutine calls it, and Full.
+func (r *Recorder) Fault(window span.Span) {
+	if r.full || window.Len() > NearWindow {
 		return
 	}
 	r.full = !r.set.Touch(window.Plus(r.origin))
@@ -54,7 +60,7 @@ func (r *recorder) fault(window span.Span) {
 }
 
 // sampleUntil samples soon after a fault, and then ever more rarely.
-func (r *recorder) sampleUntil(done <-chan struct{}, pagemap *procfs.Pagemap) {
+func (r *Recorder) sampleUntil(done <-chan struct{}, pagemap *procfs.Pagemap) {
 	var due <-chan time.Time
 	var pause time.Duration
 	for {
@@ -76,7 +82,7 @@ func (r *recorder) sampleUntil(done <-chan struct{}, pagemap *procfs.Pagemap) {
 	}
 }
 
-func (r *recorder) sample(pagemap *procfs.Pagemap) error {
+func (r *Recorder) sample(pagemap *procfs.Pagemap) error {
 	read, _ := r.set.Pages()
 	var clusters span.Set
 	for _, run := range read.Within(descriptor.AddressSpace.Plus(r.origin)) {

@@ -1,0 +1,158 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/runm-project/runm/internal/capture"
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/engine/kernel"
+	"github.com/runm-project/runm/internal/fabric"
+	"github.com/runm-project/runm/internal/kmod"
+	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
+)
+
+// How often a held parent's room is looked at: under a memory limit, and in case it is given one.
+const (
+	limitedWatch   = 100 * time.Millisecond
+	unlimitedWatch = 2 * time.Second
+)
+
+// keep starts to make a new seed independent of its parent's container. The user
+// engine drains the shadows into the store. The kernel holds their memory as it is,
+// and that is drained only if the parent comes to need the room.
+func (n *node) keep(s *seed, frozen *capture.Frozen, began time.Time) (<-chan error, error) {
+	shadows, err := n.holdShadows(s, frozen)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(n.ctx)
+	result, ended := make(chan error, 1), make(chan struct{})
+	s.onFree(func() {
+		cancel()
+		<-ended
+	})
+	go func() {
+		defer close(ended)
+		defer closeAll(shadows)
+		err := drain(ctx, s, frozen, s.held.Missing(frozen.InShadow...))
+		if err == nil {
+			s.drainTime.Store(int64(time.Since(began)))
+		}
+		frozen.DismissShadow()
+		for _, shadow := range shadows {
+			if err := shadow.Unmap(shadow.files); err != nil {
+				n.log.Warn("the seed keeps its parent's mapped files open", "seed", s.ref.ID, "error", err)
+			}
+		}
+		result <- err
+		if err == nil && len(shadows) > 0 && awaitPressure(ctx, frozen, s.held.Len()) {
+			n.log.Info("seed is drained, since its parent is short of memory", "seed", s.ref.ID)
+			n.letGo(ctx, s, frozen)
+		}
+	}()
+	return result, nil
+}
+
+func drain(ctx context.Context, s *seed, frozen *capture.Frozen, pages span.Set) error {
+	err := s.memory.Store().Fill(ctx, pages, frozen)
+	if err != nil {
+		err = fmt.Errorf("the seed's memory was lost: %w", err)
+		s.end(err)
+	}
+	return err
+}
+
+// heldShadow is the address space of one process of a seed.
+type heldShadow struct {
+	*kmod.Shadow
+	// files is the mappings that would keep a file open, with its locks, to no purpose.
+	files span.Set
+}
+
+// holdShadows has the kernel engine hold the shadows' anonymous memory. A file's
+// pages are left out, since the file may change.
+func (n *node) holdShadows(s *seed, frozen *capture.Frozen) (shadows []heldShadow, retErr error) {
+	if n.module == nil {
+		return nil, nil
+	}
+	defer func() {
+		if retErr != nil {
+			closeAll(shadows)
+		}
+	}()
+	s.held = s.memory.FromFile().Missing(frozen.InShadow...)
+	var routes []kmod.Route
+	for process := range s.descriptor.Processes {
+		origin := descriptor.Origin(process)
+		pages := s.held.Within(descriptor.AddressSpace.Plus(origin))
+		if len(pages) == 0 {
+			continue
+		}
+		areas, err := procfs.Process(frozen.ShadowPid(process)).Maps()
+		if err != nil {
+			return shadows, err
+		}
+		var files span.Set
+		for _, area := range areas {
+			if area.Inode != 0 && len(pages.Within(area.Plus(origin))) == 0 {
+				files.Add(area.Span)
+			}
+		}
+		shadow, err := n.module.NewShadow(frozen.ShadowPid(process))
+		if err != nil {
+			return shadows, err
+		}
+		shadows = append(shadows, heldShadow{shadow, files})
+		for _, run := range pages {
+			routes = append(routes, kmod.Route{Span: run, Source: shadow, From: run.Start - origin})
+		}
+	}
+	s.heldBytes.Store(s.held.Len())
+	return shadows, kernel.Route(s.memory, 0, routes)
+}
+
+func closeAll(shadows []heldShadow) {
+	for _, shadow := range shadows {
+		shadow.Close()
+	}
+}
+
+// awaitPressure returns true once the parent could no longer rewrite the pages that
+// are held, whose old contents stay charged to it.
+func awaitPressure(ctx context.Context, frozen *capture.Frozen, held uint64) bool {
+	for {
+		room, limited := frozen.HasRoom(held)
+		if !room {
+			return true
+		}
+		wait := unlimitedWatch
+		if limited {
+			wait = limitedWatch
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
+// letGo copies what is held into the store, and drops all references to the
+// parent's pages. Peers that read those by RDMA ask for a new grant.
+func (n *node) letGo(ctx context.Context, s *seed, frozen *capture.Frozen) {
+	if drain(ctx, s, frozen, s.held) != nil {
+		return
+	}
+	n.granting.Lock()
+	defer n.granting.Unlock()
+	if err := kernel.Route(s.memory, 0, nil); err != nil {
+		n.log.Warn("the parent's pages stay held", "seed", s.ref.ID, "error", err)
+		return
+	}
+	s.heldBytes.Store(0)
+	n.revoke(func(g fabric.Granted) bool { return slices.Contains(g.Stores, kernel.Of(s.memory.Store())) })
+}
