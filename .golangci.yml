@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [seccomp, engines]
+  build-tags: [seccomp, engines, guest]
   tests: true
 
 linters:

@@ -1,18 +1,23 @@
 # make             build every program into bin/
 # make install     install them, the unit, the manual and completion under $(DESTDIR)$(PREFIX)
 # make uninstall   remove those
-# make packages    build a .deb and an .rpm into $(DIST)
+# make packages    build .debs and .rpms of runm and of its module into $(DIST)
 # make demo        fork a warm container onto a second node
 # make fetch       get the peers and engines ahead of the tests
-# make test        test-guest, test-host and test-engines; RUN=REGEXP picks tests
+# make test        test-guest, test-kernel, test-host, test-engines and test-dkms; RUN=REGEXP picks tests
 # make test-host   every test, on this kernel
 # make test-guest  integration tests in QEMU: Linux 6.1, cgroup v2; RUN=. runs all
+# make test-kernel the module and RDMA, in two guests, on each Linux in KERNELS
+# make test-dkms   install and remove the module's .deb, on overlays
+# make test-kernel-programs  all real programs on that engine, and more cycles; not in make test
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
-# make lint        gofmt, go vet, golangci-lint, shellcheck
+# make bench-kernel  measure the two engines side by side, and count soft-RoCE's reads, in QEMU
+# make bench-rdma ORIGIN=IP DEVICE=NAME  the same on a real fabric; see docs/kernel.md
+# make lint        gofmt, go vet, golangci-lint, shellcheck, sparse
 # make clean       remove what was built; distclean, what was downloaded too
 #
 # Each target installs the packages that it lacks, and uses sudo where it must.
@@ -23,6 +28,7 @@ RUN ?=
 TESTFLAGS ?=
 BENCHFLAGS ?=
 GUEST_SLOWDOWN ?= 5
+KERNELS ?= 6.1 6.12
 
 # Emulation is slow, so the guest runs the tests that depend on the kernel or on
 # the version of cgroups.
@@ -31,10 +37,13 @@ guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|Memory
 # What every memory engine must pass. test-host runs these too.
 program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched
 
+# The part of that which test-kernel runs.
+kernel_tests := MemoryBehaves|HasForked|MappedFiles
+
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs
 cache := $(CURDIR)/.cache
-kernel := $(cache)/kernel
+kernels := $(KERNELS:%=$(cache)/linux-%)
 guest := $(cache)/guest
 linter_version := v2.15.0
 linter := $(cache)/golangci-lint-$(linter_version)/golangci-lint
@@ -45,9 +54,14 @@ prefix := $(DESTDIR)$(PREFIX)
 
 programs := $(notdir $(wildcard cmd/*))
 sources := go.mod go.sum $(shell find $(wildcard cmd internal leanpool libmitosis) -type f)
-guest_programs := $(patsubst tests/integration/testdata/%.c,$(guest)/programs/%,$(wildcard tests/integration/testdata/*.c))
+testdata := tests/integration/testdata tests/kernel/testdata bench/engines/testdata
+guest_programs := $(addprefix $(guest)/programs/,$(basename $(notdir $(wildcard $(testdata:=/*.c)))))
+guest_env := RUNM_BIN=$(CURDIR)/bin RUNM_TEST_PROGRAMS=$(guest)/programs RUNM_TEST_SLOWDOWN=$(GUEST_SLOWDOWN)
+integration := $(guest_env) env -C tests/integration $(guest)/integration.test -test.v -test.short
+vpath %.c $(testdata)
 
 .PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-systemd conformance bench lint clean distclean
+.PHONY: guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -87,7 +101,7 @@ demo: all
 	go build $(tags) -o "$(cache)/demo" ./examples/demo
 	@scripts/as-root "$(cache)/demo"
 
-test: test-guest test-host test-engines
+test: test-guest test-kernel test-host test-engines test-dkms
 
 fetch:
 	@scripts/install-packages build peers
@@ -106,14 +120,35 @@ test-programs: all
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
 		-count=1 -timeout 20m -run '$(or $(RUN),$(program_tests))' $(TESTFLAGS) ./tests/integration
 
-test-guest: all $(kernel)/vmlinuz $(guest_programs)
+guest-tests: all $(guest_programs)
 	@scripts/install-packages build python guest
-	@mkdir -p "$(guest)/programs"
 	go build $(tags) -o "$(guest)/programs/" ./examples/map
 	go test $(tags) -c -o "$(guest)/integration.test" ./tests/integration
-	scripts/guest "$(kernel)" env -C tests/integration \
-		RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_PROGRAMS="$(guest)/programs" RUNM_TEST_SLOWDOWN=$(GUEST_SLOWDOWN) \
-		"$(guest)/integration.test" -test.v -test.short -test.timeout 25m -test.run '$(or $(RUN),$(guest_tests))'
+	go test $(tags),guest -c -o "$(guest)/kernel.test" ./tests/kernel
+
+test-guest: guest-tests $(cache)/linux-6.1/vmlinuz
+	scripts/guest "$(cache)/linux-6.1" env $(integration) -test.timeout 25m -test.run '$(or $(RUN),$(guest_tests))'
+
+module: $(kernels:=/vmlinuz)
+	@scripts/install-packages build module
+	for kernel in $(kernels); do scripts/build-module "$$kernel" || exit; done
+
+# $(call in_guests,CYCLES,RUN,INTEGRATION-TESTS) runs on all kernels at once, a core for each.
+in_guests = tests/kernel/run-each "RUNM_TEST_AGENT=1 $(guest_env) $(guest)/kernel.test" \
+	"RUNM_TEST_CYCLES=$1 $(guest_env) $(guest)/kernel.test -test.v -test.timeout 0 -test.run '$(or $(RUN),$2)' && \
+	RUNM_TEST_ENGINE=kernel $(integration) -test.timeout 0 -test.run '$(or $(RUN),$3)'" $(kernels)
+
+test-kernel: guest-tests module
+	$(call in_guests,10,.,$(kernel_tests))
+
+test-dkms: module
+	rm -rf "$(cache)/dkms"
+	$(MAKE) packages DIST="$(cache)/dkms"
+	scripts/as-root tests/kernel/install-dkms $(firstword $(kernels)) "$(cache)"/dkms/mitosis-dkms_*.deb
+
+test-kernel-programs: guest-tests module
+	@scripts/install-packages programs
+	GUEST_MEMORY=4G GUEST_TIMEOUT=6h $(call in_guests,1000,DaemonsCycles,$(program_tests))
 
 test-engines: all
 	@scripts/install-packages build peers
@@ -126,17 +161,17 @@ test-systemd: $(cache)/systemd-guest/extras
 	tests/conformance/run "$(cache)/conformance"
 	rm -rf "$(cache)/systemd-guest/dist"
 	$(MAKE) packages DIST="$(cache)/systemd-guest/dist"
-	tests/systemd/run "$(cache)/conformance/image" "$<" "$(cache)"/systemd-guest/dist/*.deb '$(RUN)'
+	tests/systemd/run "$(cache)/conformance/image" "$<" "$(cache)"/systemd-guest/dist/runm_*.deb '$(RUN)'
 
 $(cache)/systemd-guest/extras: tests/systemd/make-extras
 	@scripts/install-packages guest conformance
 	tests/systemd/make-extras "$@"
 
-$(kernel)/vmlinuz: scripts/fetch-kernel
+$(cache)/linux-%/vmlinuz: scripts/fetch-kernel
 	@scripts/install-packages guest
-	scripts/fetch-kernel "$(kernel)"
+	scripts/fetch-kernel $* "$(@D)"
 
-$(guest)/programs/%: tests/integration/testdata/%.c $(wildcard tests/integration/testdata/*.h)
+$(guest)/programs/%: %.c $(wildcard $(testdata:=/*.h)) kernel/mitosis.h
 	@mkdir -p "$(@D)"
 	$(CC) -O1 -Wall -pthread -o "$@" $< -lm
 
@@ -151,18 +186,35 @@ bench: all
 	go build $(tags) -o "$(cache)/bench" ./bench
 	@scripts/as-root "$(cache)/bench" $(BENCHFLAGS)
 
-lint: $(linter)
+bench-engines: all $(guest)/programs/toucher
+	go build $(tags) -o "$(cache)/bench-engines" ./bench/engines
+
+# Times are taken without the kernel's run-time checks.
+bench-kernel: bench-engines module
+	for kernel in $(kernels); do \
+		GUEST_OPTIONS= THERE_MEMORY=1G tests/kernel/run "$$kernel" \
+			"/run/guest/busybox nc -l -p 7000 -e $(cache)/bench-engines -serve 10.99.0.2 -rdma rxe0 $(BENCHFLAGS)" \
+			"$(guest_env) $(cache)/bench-engines -rdma rxe0 -origin '/run/guest/busybox nc 10.99.0.2 7000' $(BENCHFLAGS)" || exit; \
+	done
+
+bench-rdma: bench-engines
+	@[ -n "$(ORIGIN)" ] && [ -n "$(DEVICE)" ] || { echo "Give ORIGIN=IP and DEVICE=NAME" >&2; exit 2; }
+	@scripts/as-root "$(cache)/bench-engines" -rdma $(DEVICE) $(BENCHFLAGS) \
+		-origin 'ssh root@$(ORIGIN) env -C $(CURDIR) $(cache)/bench-engines -serve $(ORIGIN) -rdma $(DEVICE) $(BENCHFLAGS)'
+
+lint: $(linter) module
 	@scripts/install-packages build lint
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
-	go vet $(tags) ./...
+	go vet $(tags),engines,guest ./...
 	"$(linter)" run ./...
-	shellcheck .ci/run scripts/* tests/conformance/run tests/conformance/in-guest tests/conformance/make-* tests/systemd/run tests/systemd/in-guest tests/systemd/make-extras tests/systemd/*.ba* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
+	for kernel in $(kernels); do scripts/build-module "$$kernel" C=2 CF=-Wsparse-error || exit; done
+	shellcheck .ci/run scripts/* tests/kernel/run* tests/kernel/in* packaging/dkms/*.sh tests/conformance/run tests/conformance/in-guest tests/conformance/make-* tests/systemd/run tests/systemd/in-guest tests/systemd/make-extras tests/systemd/*.ba* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
 
 $(linter):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(linter_version)
 
 clean:
-	rm -rf bin dist "$(share)" "$(guest)" "$(cache)/demo" "$(cache)/bench"
+	rm -rf bin dist "$(share)" "$(guest)" "$(cache)/demo" "$(cache)/bench" "$(cache)/bench-engines"
 
 distclean: clean
 	scripts/as-root rm -rf --one-file-system "$(cache)"

@@ -249,8 +249,8 @@ func TestChildCanBePreparedInTurn(t *testing.T) {
 	for hop := range hops {
 		current.Do(fmt.Sprintf("fill %d %d 16", 10+hop, 16*hop))
 		ref := holder.Prepare(current.ID)
-		if seed := holder.AwaitDrained(ref); hop > 0 && (seed.StoreBytes > mib || seed.MemoryBytes < 32*mib) {
-			t.Fatalf("hop %d stores %d of its %d bytes", hop, seed.StoreBytes, seed.MemoryBytes)
+		if seed := holder.AwaitDrained(ref); hop > 0 && (seed.StoreBytes+seed.HeldBytes > mib || seed.MemoryBytes < 32*mib) {
+			t.Fatalf("hop %d stores %d of its %d bytes", hop, seed.StoreBytes+seed.HeldBytes, seed.MemoryBytes)
 		}
 		next := nodes[(hop+1)%len(nodes)]
 		child := next.Fork(ref, b)
@@ -279,7 +279,7 @@ func TestChildIsAnOrdinaryContainer(t *testing.T) {
 
 	child := node.Create(own, "--fork-from", ref)
 	state := node.State(child.ID)
-	if f := state.Fork; state.Status != specs.StateCreated || f.Way != "lean" || f.Engine != "user" || f.Transport != "local" ||
+	if f := state.Fork; state.Status != specs.StateCreated || f.Way != "lean" || f.Engine != expectedEngine() || f.Transport != "local" ||
 		!strings.HasPrefix(ref, f.Seed) || f.Seed == ref || !slices.Contains(f.Pooled, "network") {
 		t.Fatalf("state is %s, with %+v", state.Status, f)
 	}

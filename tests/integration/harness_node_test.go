@@ -19,6 +19,16 @@ import (
 // engine is the memory engine under test. Empty leaves the choice to the daemons.
 var engine = os.Getenv("RUNM_TEST_ENGINE")
 
+func expectedEngine() string {
+	if engine != "" && engine != "auto" {
+		return engine
+	}
+	if _, err := os.Stat("/dev/mitosis"); err == nil {
+		return "kernel"
+	}
+	return "user"
+}
+
 // A node is one machine. Its own methods fail the test rather than return an
 // error, and all that it ran goes when the test ends.
 type node struct {
@@ -206,7 +216,7 @@ func (n *node) Inspect(ref string) testbed.Seed {
 	return seed
 }
 
-// AwaitDrained waits until all of a seed's memory is in the node's store.
+// AwaitDrained waits until a seed no longer needs its parent's container.
 func (n *node) AwaitDrained(ref string) testbed.Seed {
 	n.t.Helper()
 	seed, err := n.Node.AwaitDrained(ref)

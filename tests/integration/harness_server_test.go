@@ -38,8 +38,8 @@ func (n *node) Serve(c *container) *server {
 	})
 	n.AwaitStatus(c.ID, specs.StateRunning)
 	state := n.State(c.ID)
-	if engine != "" && engine != "auto" && state.Fork != nil && state.Fork.Engine != engine {
-		n.t.Fatalf("%s has the engine %q, want %q", c.ID, state.Fork.Engine, engine)
+	if state.Fork != nil && state.Fork.Engine != expectedEngine() {
+		n.t.Fatalf("%s has the engine %q, want %q", c.ID, state.Fork.Engine, expectedEngine())
 	}
 
 	s := &server{container: c, node: n, pid: state.Pid}

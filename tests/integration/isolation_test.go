@@ -113,7 +113,7 @@ func TestChildCannotReachTheStore(t *testing.T) {
 	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
 	child := node.Fork(node.Prepare(node.Warm(b).ID), b)
 	child.Answers(`sorted(os.listdir("/proc/self/fd"))`, "['0', '1', '2', '3']")
-	child.Answers(`bool(stores := ["-".join(a.lstrip("0") for a in l.split()[0].split("-")) for l in open("/proc/self/maps") if "runm-store" in l])`, "True")
+	child.Answers(`bool(stores := ["-".join(a.lstrip("0") for a in l.split()[0].split("-")) for l in open("/proc/self/maps") if "runm-store" in l or "/mitosis" in l])`, "True")
 	child.Answers(`{(libc.open(b"/proc/self/map_files/" + s.encode(), os.O_RDONLY), ctypes.get_errno()) for s in stores}`, "{(-1, 1)}")
 }
 

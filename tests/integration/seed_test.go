@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -23,6 +24,8 @@ func (n *node) Seeds() (seeds []listedSeed) {
 	return seeds
 }
 
+var ofASeed = regexp.MustCompile(`runm-store|userfaultfd]|^/mitosis |mitosis-shadow`)
+
 // AwaitNoSeeds waits until the node has freed every seed, and every store.
 func (n *node) AwaitNoSeeds() {
 	n.t.Helper()
@@ -32,7 +35,7 @@ func (n *node) AwaitNoSeeds() {
 		}
 		fds, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", n.DaemonPid()))
 		for _, fd := range fds {
-			if link, _ := os.Readlink(fd); strings.Contains(link, "runm-store") || strings.Contains(link, "userfaultfd]") {
+			if link, _ := os.Readlink(fd); ofASeed.MatchString(link) {
 				return fmt.Errorf("%s still has %s open", n.Name, link)
 			}
 		}

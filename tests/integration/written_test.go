@@ -144,8 +144,8 @@ func TestFilesAreOfTheSameInstantAsMemory(t *testing.T) {
 	parent := node.Warm(image())
 	for range 2 {
 		ref := node.Prepare(parent.ID)
-		if seed := node.AwaitDrained(ref); seed.StoreBytes != seed.MemoryBytes {
-			t.Errorf("the store holds %d bytes of a seed of %d", seed.StoreBytes, seed.MemoryBytes)
+		if seed := node.AwaitDrained(ref); seed.StoreBytes+seed.HeldBytes != seed.MemoryBytes {
+			t.Errorf("the store holds %d bytes of a seed of %d", seed.StoreBytes+seed.HeldBytes, seed.MemoryBytes)
 		}
 		node.Fork(ref, image()).Do("check")
 	}
