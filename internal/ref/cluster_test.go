@@ -71,7 +71,7 @@ func TestLoadNamesTheCause(t *testing.T) {
 		strings.Replace(text, "-1:", "-2:", 1): "version 2",
 	} {
 		_, err := loadText(t, text)
-		if err == nil || !strings.Contains(err.Error(), want) || leaks(err.Error(), key.secret()) {
+		if err == nil || !strings.Contains(err.Error(), want) || leaks(err.Error(), key.secrets()[0]) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -90,7 +90,7 @@ func FuzzClusterKey(f *testing.F) {
 	_, _, text := savedKey(f)
 	f.Add([]byte(text))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		if key, err := parseClusterKey(text); err == nil && !leaks(string(narrow(text)), key.secret()) {
+		if key, err := parseClusterKey(text); err == nil && !leaks(string(narrow(text)), key.secrets()[0]) {
 			t.Errorf("%q gave a key that is not in it", text)
 		}
 	})

@@ -22,6 +22,8 @@ const (
 	prefix  = scheme + version + ":"
 
 	maxHost = 253
+
+	signing = "ref signature"
 )
 
 // Ref locates a seed and carries its key. Only Secret reveals the key.
@@ -39,25 +41,32 @@ type Ref struct {
 func New(cluster *ClusterKey, addr string) Ref {
 	r := Ref{ID: NewID(), Addr: addr}
 	rand.Read(r.Key[:])
-	r.signature = r.sign(cluster)
+	return r.Signed(cluster)
+}
+
+// Signed returns r signed with the cluster's first key. It vouches for r's
+// address, so r must have passed Verify, or come from a trusted source.
+func (r Ref) Signed(cluster *ClusterKey) Ref {
+	r.signature = r.sign(cluster.Derive(signing))
 	return r
 }
 
 // sign leaves the seed's key out, so that a wrong key can be told from a ref of
 // another cluster.
-func (r Ref) sign(cluster *ClusterKey) [16]byte {
-	key := cluster.Derive("ref signature")
+func (r Ref) sign(key [32]byte) [16]byte {
 	sum := mac(key, prefix+r.ID.String()+packAddr(r.Addr))
 	return [16]byte(sum[:])
 }
 
-// Verify checks that r's id and address were signed with the cluster key. Call
-// it before dialling the address.
+// Verify checks that r's id and address were signed with any of the cluster's
+// keys. Call it before dialling the address.
 func (r Ref) Verify(cluster *ClusterKey) error {
-	if want := r.sign(cluster); !hmac.Equal(want[:], r.signature[:]) {
-		return fmt.Errorf("%w: ref %s was altered, or signed in another cluster; give both nodes the same --key-file", ErrForeign, r)
+	for _, key := range cluster.DeriveAll(signing) {
+		if want := r.sign(key); hmac.Equal(want[:], r.signature[:]) {
+			return nil
+		}
 	}
-	return nil
+	return fmt.Errorf("%w: ref %s was altered, or signed in another cluster or with a retired key; give both nodes the same --key-file", ErrForeign, r)
 }
 
 // Secret returns the whole word, key included.

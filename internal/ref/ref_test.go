@@ -122,7 +122,7 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if leaks(out.String(), r.Key) || leaks(out.String(), cluster.secret()) {
+	if leaks(out.String(), r.Key) || leaks(out.String(), cluster.secrets()[0]) {
 		t.Errorf("a key is in:\n%s", &out)
 	}
 }
