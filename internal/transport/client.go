@@ -26,6 +26,8 @@ type Client struct {
 	cluster *ref.ClusterKey
 	config  *tls.Config
 
+	credentials *credentials
+
 	stallTimeout, workTimeout, idleTimeout time.Duration
 
 	open  context.Context // ends at Close, and takes every connection with it
@@ -37,13 +39,14 @@ type Client struct {
 
 // NewClient returns a client, which dials only once it is asked for something.
 func NewClient(cluster *ref.ClusterKey) (*Client, error) {
-	config, err := identity(cluster)
+	credentials, config, err := newCredentials(cluster)
 	if err != nil {
 		return nil, err
 	}
 	c := &Client{
 		cluster:      cluster,
 		config:       config,
+		credentials:  credentials,
 		stallTimeout: stallTimeout,
 		workTimeout:  workTimeout,
 		idleTimeout:  idleTimeout,

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"crypto"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -18,6 +19,9 @@ type conn struct {
 	link
 	forget func() bool // detaches it from the client's Close
 	expiry *time.Timer // runs while it is idle; guarded by its peer's mu
+
+	credentials *credentials
+	serverKey   crypto.PublicKey
 }
 
 // dial connects to addr, and checks that node's cluster key and version.
@@ -28,13 +32,17 @@ func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 
+	config, err := c.credentials.config()
+	if err != nil {
+		return nil, err
+	}
 	dialer := net.Dialer{Timeout: c.stallTimeout}
 	tcp, err := dialer.DialContext(dialling, "tcp", addr)
 	if err != nil {
 		return nil, err
 	}
 	sock := &socket{Conn: tcp, readPatience: c.stallTimeout, writePatience: c.stallTimeout}
-	fresh := &conn{link: link{socket: sock, tls: tls.Client(sock, c.config)}}
+	fresh := &conn{link: link{socket: sock, tls: tls.Client(sock, config)}, credentials: c.credentials}
 	fresh.forget = context.AfterFunc(c.open, fresh.link.close)
 
 	defer context.AfterFunc(ctx, fresh.close)()
@@ -49,7 +57,8 @@ func (c *conn) handshake(ctx context.Context, ours []string) error {
 	if err := c.tls.HandshakeContext(ctx); err != nil {
 		return err
 	}
-	if c.tls.ConnectionState().NegotiatedProtocol != "" {
+	if state := c.tls.ConnectionState(); state.NegotiatedProtocol != "" {
+		c.serverKey = peerKey(state)
 		return nil
 	}
 	// The mismatch is certain, whether or not the list arrives.
@@ -66,6 +75,9 @@ func (c *conn) close() {
 // roundTrip sends a request and receives its reply. It also reports whether any
 // frame came back. After any error but a *remoteError, c is unusable.
 func (c *conn) roundTrip(req *request, receive receiver, workTimeout time.Duration) (heard bool, err error) {
+	if err := c.credentials.check(c.serverKey); err != nil {
+		return false, err
+	}
 	if err := c.write(req.kind, req.encode()); err != nil {
 		return false, err
 	}
@@ -73,7 +85,7 @@ func (c *conn) roundTrip(req *request, receive receiver, workTimeout time.Durati
 		k, size, err := c.readHeader()
 		switch {
 		case err != nil:
-			return heard, err
+			return heard, c.credentials.explain(err)
 		case k == kindDone:
 			return true, receive(&c.link, size)
 		case k == kindFailed:

@@ -38,6 +38,8 @@ type Server struct {
 	find   func(ref.ID, ref.Key) (Seed, error)
 	log    *slog.Logger
 
+	credentials *credentials
+
 	slots                       chan struct{} // one token for each connection
 	handshakeTimeout, heartbeat time.Duration
 }
@@ -45,13 +47,17 @@ type Server struct {
 // NewServer returns a server that calls find for every request. It is find that
 // checks the seed's key. A nil log discards.
 func NewServer(cluster *ref.ClusterKey, find func(ref.ID, ref.Key) (Seed, error), log *slog.Logger) (*Server, error) {
-	config, err := identity(cluster)
+	credentials, config, err := newCredentials(cluster)
 	if err != nil {
 		return nil, err
 	}
 	// With no version in common TLS would end in a bare alert. Finish the
 	// handshake without ALPN instead, so that admit can say what we speak.
 	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		config, err := credentials.config()
+		if err != nil {
+			return nil, err
+		}
 		if slices.ContainsFunc(hello.SupportedProtos, func(p string) bool { return slices.Contains(config.NextProtos, p) }) {
 			return config, nil
 		}
@@ -64,6 +70,7 @@ func NewServer(cluster *ref.ClusterKey, find func(ref.ID, ref.Key) (Seed, error)
 	}
 	return &Server{
 		config:           config,
+		credentials:      credentials,
 		find:             find,
 		log:              log,
 		slots:            make(chan struct{}, maxConnections),
@@ -116,7 +123,8 @@ func (s *Server) start(ctx context.Context, conn net.Conn, connections *sync.Wai
 }
 
 func (s *Server) serveConn(serving context.Context, conn net.Conn) {
-	sock := &socket{Conn: conn, readPatience: serverIdleTimeout, writePatience: serverStallTimeout}
+	guarded := &guardedConn{Conn: conn, credentials: s.credentials}
+	sock := &socket{Conn: guarded, readPatience: serverIdleTimeout, writePatience: serverStallTimeout}
 	l := &link{socket: sock, tls: tls.Server(sock, s.config)}
 	defer l.close()
 	ctx, cancel := context.WithCancel(serving)
@@ -126,6 +134,7 @@ func (s *Server) serveConn(serving context.Context, conn net.Conn) {
 	level, message := slog.LevelWarn, "refused a peer"
 	err := s.admit(ctx, l)
 	if err == nil {
+		guarded.peer = peerKey(l.tls.ConnectionState())
 		level, message = slog.LevelDebug, "lost a peer"
 		err = newSession(s, l, cancel).run(ctx)
 	}
