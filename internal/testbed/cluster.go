@@ -113,8 +113,10 @@ func (c *Cluster) AddNode() (*Node, error) {
 func (c *Cluster) plugIn(n *Node, addr *netlink.Addr) error {
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name, attrs.MasterIndex = n.Name, c.bridge.Attrs().Index
+	attrs.MTU = maxMTU // The bridge takes the least of its ports'.
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = "eth0", netlink.NsFd(n.netns.Fd())
+	veth.PeerMTU = defaultMTU
 	if err := netlink.LinkAdd(veth); err != nil {
 		return err
 	}
@@ -122,11 +124,7 @@ func (c *Cluster) plugIn(n *Node, addr *netlink.Addr) error {
 	if err := netlink.LinkSetUp(veth); err != nil {
 		return err
 	}
-	return n.InNetwork(func() error {
-		eth, err := netlink.LinkByName("eth0")
-		if err != nil {
-			return err
-		}
+	return n.onInterface(func(eth netlink.Link) error {
 		return errors.Join(netlink.AddrAdd(eth, addr), linkUp("eth0"), linkUp("lo"))
 	})
 }
