@@ -29,6 +29,9 @@ type Cluster struct {
 	runm   string
 	bridge netlink.Link
 	nodes  atomic.Uint32
+
+	blocksMu sync.Mutex
+	blocks   map[block]bool
 }
 
 // NewCluster makes a cluster whose nodes run the runm in the directory bin.
@@ -47,7 +50,7 @@ func NewCluster(bin string) (*Cluster, error) {
 	attrs.Name, attrs.Flags = bridgeName, net.FlagUp
 	// Left to itself a bridge takes its address from a port, and ports come and go.
 	attrs.HardwareAddr = net.HardwareAddr{2, 0, 0, 0, 0, 1}
-	c := &Cluster{runm: runm, bridge: &netlink.Bridge{LinkAttrs: attrs}}
+	c := &Cluster{runm: runm, bridge: &netlink.Bridge{LinkAttrs: attrs}, blocks: map[block]bool{}}
 	c.Key = sync.OnceValues(c.NewKey)
 	if err := netlink.LinkAdd(c.bridge); err != nil {
 		return nil, fmt.Errorf("make a bridge: %w", err)
@@ -102,7 +105,7 @@ func (c *Cluster) AddNode() (*Node, error) {
 	n := &Node{
 		Name: name, Addr: net.JoinHostPort(addr.IP.String(), daemonPort),
 		Root: filepath.Join(home, "root"), Dir: filepath.Join(home, "node"),
-		runm: c.runm, log: filepath.Join(home, "daemon.log"), netns: netns,
+		runm: c.runm, log: filepath.Join(home, "daemon.log"), netns: netns, cluster: c,
 	}
 	if err := c.plugIn(n, addr); err != nil {
 		return nil, errors.Join(fmt.Errorf("plug %s in: %w", name, err), netns.Close())

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -26,6 +27,12 @@ type Node struct {
 	port   netlink.Link // its veth's end on the bridge
 	daemon *exec.Cmd    // nil unless StartDaemon started one
 	exited chan struct{}
+
+	cluster *Cluster
+
+	linkMu sync.Mutex
+	cut    bool
+	wire   *wire // nil unless the node is impaired
 }
 
 // InNetwork calls f in the node's network namespace. Sockets that f opens and
@@ -118,26 +125,30 @@ func (n *Node) Containers() ([]string, error) {
 
 // CutLink makes the network lose all that the node sends or is sent. The node
 // gets no sign of it: its own interface stays up.
-func (n *Node) CutLink() error { return netlink.LinkSetNoMaster(n.port) }
+func (n *Node) CutLink() error { return n.setCut(true) }
 
 // MendLink undoes CutLink.
-func (n *Node) MendLink() error {
-	return netlink.LinkSetMasterByIndex(n.port, n.port.Attrs().MasterIndex)
-}
+func (n *Node) MendLink() error { return n.setCut(false) }
 
 // Close deletes the node's containers, and ends its daemon and whatever else
 // runs in its network. Its directories go with the test bed.
 func (n *Node) Close() error {
+	errs := []error{n.deleteContainers()}
+	if n.dial() == nil {
+		errs = append(errs, n.StopDaemon())
+	}
+	errs = append(errs, Await(n.killAll), n.dropWire(), n.cluster.rejoin(n))
+	return errors.Join(append(errs, netlink.LinkDel(n.port), n.netns.Close())...)
+}
+
+func (n *Node) deleteContainers() error {
 	ids, err := n.Containers()
 	errs := []error{err}
 	for _, id := range ids {
 		_, err := n.Runm("delete", "--force", id)
 		errs = append(errs, err)
 	}
-	if n.dial() == nil {
-		errs = append(errs, n.StopDaemon())
-	}
-	return errors.Join(append(errs, Await(n.killAll), netlink.LinkDel(n.port), n.netns.Close())...)
+	return errors.Join(errs...)
 }
 
 // killAll fails until it finds nothing to kill.
