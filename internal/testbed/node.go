@@ -157,9 +157,7 @@ func (n *Node) killAll() error {
 	if err != nil || len(pids) == 0 {
 		return err
 	}
-	for _, pid := range pids {
-		_ = unix.Kill(pid, unix.SIGKILL) // It may be gone.
-	}
+	signalAll(pids, unix.SIGKILL)
 	return fmt.Errorf("processes %v of %s outlive SIGKILL", pids, n.Name)
 }
 
