@@ -110,7 +110,7 @@ fetch:
 
 # Tests run programs that Go's test cache knows nothing of, hence -count=1.
 test-host: all $(nfpm)
-	@scripts/install-packages build python programs peers
+	@scripts/install-packages build python programs cluster peers
 	scripts/fetch-peers "$(cache)/peers"
 	@scripts/install-packages install
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./...
