@@ -39,8 +39,18 @@ func (t *fileTable) readPipe(f *openFile, out *descriptor.Pipe) error {
 	capacity, capacityErr := unix.FcntlInt(uintptr(fd), unix.F_GETPIPE_SZ, 0)
 	buffered, bufferedErr := unix.IoctlGetInt(fd, unix.TIOCINQ)
 	out.Capacity = capacity
-	if err := errors.Join(capacityErr, bufferedErr); err != nil || f.flags&unix.O_ACCMODE == unix.O_WRONLY {
+	if err := errors.Join(capacityErr, bufferedErr); err != nil {
 		return err
+	}
+	if f.flags&unix.O_ACCMODE == unix.O_WRONLY {
+		if buffered == 0 || out.Buffered != nil || readiness(fd)&unix.POLLERR == 0 {
+			return nil
+		}
+		// It has no reader, and keeps its data for whoever opens it next.
+		if fd, err = unix.Open(fmt.Sprint("/proc/self/fd/", fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
+			return err
+		}
+		defer unix.Close(fd)
 	}
 	if out.Path != "" && readiness(fd)&unix.POLLHUP != 0 {
 		out.HungUp = true

@@ -96,6 +96,7 @@ func TestPipesOfEveryKindFork(t *testing.T) {
 		`fifo := lambda path: (os.mkfifo(path), os.open(path, os.O_RDONLY | os.O_NONBLOCK))[1], ready := lambda *fds: [fd in select.select(fds, [], [], 0)[0] for fd in fds]`,
 		`first := os.dup(0), full := fifo("/tmp/full"), os.dup2(w := os.open("/tmp/full", os.O_WRONLY), first), os.close(w), os.write(first, b"data")`,
 		`waiting := fifo("/tmp/waiting"), ended := fifo("/tmp/ended"), os.close(os.open("/tmp/ended", os.O_WRONLY))`,
+		`left := fifo("/tmp/left"), writer := os.open("/tmp/left", os.O_WRONLY), os.write(writer, b"left"), os.close(left)`,
 		`gone := fifo("/tmp/gone"), both := os.open("/tmp/gone", os.O_RDWR), os.unlink("/tmp/gone"), os.write(both, b"gone")`,
 		`packets := os.pipe2(os.O_DIRECT), os.write(packets[1], b"one"), os.write(packets[1], b"two")`,
 		`pipe := os.pipe(), again := os.open(f"/proc/self/fd/{pipe[0]}", os.O_RDONLY | os.O_NONBLOCK), os.write(pipe[1], b"ab")`,
@@ -107,6 +108,7 @@ func TestPipesOfEveryKindFork(t *testing.T) {
 	for _, c := range []*container{target.Fork(origin.Prepare(parent.ID), b), parent} {
 		c.Answers(`os.write(first, b"!"), os.read(full, 9), ready(full, waiting, ended, shared)`, "(1, b'data!', [False, False, True, False])")
 		c.Answers(`os.write(os.open("/tmp/waiting", os.O_WRONLY), b"x"), os.read(waiting, 9)`, "(1, b'x')")
+		c.Answers(`os.read(os.open("/tmp/left", os.O_RDONLY | os.O_NONBLOCK), 9)`, "b'left'")
 		c.Answers(`os.read(gone, 9), os.write(both, b"x"), os.read(both, 9)`, "(b'gone', 1, b'x')")
 		c.Answers(`os.write(packets[1], b"three"), [os.read(packets[0], 99) for _ in range(3)]`, "(5, [b'one', b'two', b'three'])")
 		c.Answers(`os.read(again, 1), os.read(pipe[0], 1), os.get_blocking(again), os.get_blocking(pipe[0])`, "(b'a', b'b', False, True)")
