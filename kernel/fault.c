@@ -15,10 +15,11 @@
 #include "space.h"
 
 #define NEAR_PAGES 16UL		/* around a fault that follows no pattern */
+#define SHADOW_PAGES 4UL	/* of those, from a shadow: a copy costs about as much as a fault */
 #define AHEAD_PAGES 128UL	/* a window this large has its successor fetched with it */
 #define MAX_PAGES 512UL
 #define BLANK_USES 256
-#define EXIT_PATIENCE (2 * HZ)
+#define PATIENCE HZ
 
 static struct run block_at(pgoff_t page, unsigned long size)
 {
@@ -146,15 +147,17 @@ static bool find_data(struct vm_fault *vmf, struct store *store, struct run *bou
 	return is_data;
 }
 
-/*
- * No signal reaches a thread that is exiting, and that still follows its robust
- * list. So it gives up in time, and the access fails.
- */
-static long patience(void)
+static bool is_in_shadow(struct store *store, pgoff_t page)
 {
-	return current->flags & PF_EXITING ? EXIT_PATIENCE : MAX_SCHEDULE_TIMEOUT;
+	struct routes *routes = routes_get(store);
+	const struct route *route = routes_find(routes, (struct run){ page, page + 1 });
+	bool found = route && route->kind == FROM_SHADOW;
+
+	routes_put(routes);
+	return found;
 }
 
+/* After a while the fault comes again: the daemon may have died, or have evicted the page. */
 static void fetch(struct child *child, pgoff_t page, struct run window, struct run bounds)
 {
 	unsigned long size = window.end - window.first;
@@ -163,8 +166,10 @@ static void fetch(struct child *child, pgoff_t page, struct run window, struct r
 
 	if (window.first != page)
 		ahead = (struct run){ window.first - min(size, window.first), window.first };
-	/* A round trip for one page costs as much as one for its neighbours too. */
-	window = (struct run){ round_down(window.first, NEAR_PAGES), round_up(window.end, NEAR_PAGES) };
+	if (size <= NEAR_PAGES && is_in_shadow(store, page))
+		window = block_at(page, SHADOW_PAGES);
+	else /* A round trip for one page costs as much as one for its neighbours too. */
+		window = (struct run){ round_down(window.first, NEAR_PAGES), round_up(window.end, NEAR_PAGES) };
 
 	atomic64_inc(&store->misses);
 	fill_start(store, window);
@@ -173,13 +178,14 @@ static void fetch(struct child *child, pgoff_t page, struct run window, struct r
 	fill_finish(store, window);
 
 	if (!store_has(store, page) &&
-	    wait_event_killable_timeout(child->faults, child_tell(child, MITOSIS_WANT, window), patience()) > 0)
-		wait_event_killable_timeout(child->faults, store_has(store, page), patience());
+	    wait_event_killable_timeout(child->faults, child_tell(child, MITOSIS_WANT, window), PATIENCE) > 0)
+		wait_event_killable_timeout(child->faults, store_has(store, page), PATIENCE);
 }
 
 /* Fetches a window, or with none waits to be killed. Other threads go on meanwhile, if they may. */
 static vm_fault_t wait_for(struct vm_fault *vmf, const struct run *window, struct run bounds)
 {
+	/* No signal reaches a thread that is exiting, and follows its robust list. It tries once. */
 	bool exiting = current->flags & PF_EXITING;
 	bool unlock = vmf->flags & FAULT_FLAG_ALLOW_RETRY && !exiting;
 	struct file *file = vmf->vma->vm_file;

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"text/tabwriter"
@@ -49,6 +50,9 @@ func verdict(target string, met bool) string {
 func (m *machine) measureEngine(engine string, costs *engineCosts) error {
 	return m.withDaemon([]string{"--engine", engine}, func() error {
 		return m.withParent(func(id string) error {
+			if err := m.warmUp(id); err != nil {
+				return err
+			}
 			before, err := settledMemory()
 			if err != nil {
 				return err
@@ -69,6 +73,25 @@ func (m *machine) measureEngine(engine string, costs *engineCosts) error {
 			}
 			return err
 		})
+	})
+}
+
+// warmUp leaves out of a seed's cost what the daemon pays once: its own code, its
+// threads and its heap.
+func (m *machine) warmUp(id string) error {
+	ref, err := m.prepare(id)
+	if err == nil {
+		_, err = m.Runm("seed", "reclaim", ref)
+	}
+	if err != nil {
+		return err
+	}
+	return testbed.Await(func() error {
+		seeds, err := m.Runm("seed", "list", "--format", "json")
+		if err == nil && seeds != "[]" {
+			return errors.New("the first seed is still there")
+		}
+		return err
 	})
 }
 

@@ -17,6 +17,7 @@ type options struct {
 	heap, runs     int
 	rdma           string
 	origin, listen string
+	counts         bool
 }
 
 func main() {
@@ -29,6 +30,7 @@ func main() {
 	flag.StringVar(&o.rdma, "rdma", "", "the RDMA `device`")
 	flag.StringVar(&o.origin, "origin", "", "a shell `command` that runs this program with -serve on another machine")
 	flag.StringVar(&o.listen, "serve", "", "be that origin, at this `address`")
+	flag.BoolVar(&o.counts, "counts", false, "for an emulated fabric: compare the transports once, on a small heap, with no times")
 	flag.Parse()
 	if err := run(o); err != nil {
 		log.Fatal(err)
@@ -38,6 +40,13 @@ func main() {
 func run(o options) (err error) {
 	if o.runs < 1 || o.heap < 1 || (o.origin != "" || o.listen != "") && o.rdma == "" {
 		return errors.New("-runs and -heap must be at least 1, and -origin and -serve need -rdma")
+	}
+	far := o
+	if o.counts {
+		far.heap, far.runs = 16, 1
+	}
+	if o.listen != "" {
+		o = far
 	}
 	m, err := newMachine(o)
 	if err != nil {
@@ -53,5 +62,6 @@ func run(o options) (err error) {
 	if err := m.compareEngines(os.Stdout); err != nil || o.origin == "" {
 		return err
 	}
+	m.runs = far.runs
 	return m.compareTransports(os.Stdout)
 }

@@ -69,8 +69,11 @@ func (m *machine) compareTransports(w io.Writer) (err error) {
 				}
 			}
 			s := samples[0]
-			fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%d\t%d\t%d\t%.1f\n", way.name, command,
-				median(samples, func(s sample) time.Duration { return s.start }), median(samples, func(s sample) time.Duration { return s.command }),
+			times := fmt.Sprint(median(samples, func(s sample) time.Duration { return s.start }), "\t", median(samples, func(s sample) time.Duration { return s.command }))
+			if m.counts {
+				times = "-\t-"
+			}
+			fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%d\t%.1f\n", way.name, command, times,
 				s.faults(), s.after.RDMAReads-s.before.RDMAReads, s.after.Fallbacks, float64(s.after.FetchedBytes-s.before.FetchedBytes)/(1<<20))
 		}
 	}
