@@ -67,30 +67,28 @@ func (n Node) fork(ctx context.Context, seed string, opts ForkOptions) (_ *Child
 	}
 	defer null.Close()
 
-	daemon, err := control.Connect(ctx, n.Dir)
+	brood, err := control.NewBrood(ctx, n.Dir, request, cmp.Or(opts.Stdin, null), cmp.Or(opts.Stdout, null), cmp.Or(opts.Stderr, null))
 	if err != nil {
 		return nil, err
 	}
-	var started control.Event
-	err = control.Fork.Send(daemon, request, cmp.Or(opts.Stdin, null), cmp.Or(opts.Stdout, null), cmp.Or(opts.Stderr, null))
-	if err == nil {
-		started, err = daemon.NextEvent(ctx)
-	}
+	started, err := brood.Next(ctx)
 	if err != nil {
-		daemon.Close()
+		brood.Close()
 		return nil, err
 	}
 
 	child := &Child{ID: started.ID, Pid: started.Pid, ended: make(chan struct{})}
 	go func() {
 		defer close(child.ended)
-		defer daemon.Close()
-		exit, err := daemon.NextEvent(ctx)
+		defer brood.Close()
+		exit, err := brood.Next(ctx)
 		switch child.status = exit.Status; {
 		case err != nil:
 			child.status, child.err = -1, err
 		case exit.Reason != "":
 			child.err = fmt.Errorf("%w: %s", ErrKilled, exit.Reason)
+		case exit.Status == control.StatusLost:
+			child.err = control.ErrStatusLost
 		}
 	}()
 	return child, nil
@@ -98,8 +96,8 @@ func (n Node) fork(ctx context.Context, seed string, opts ForkOptions) (_ *Child
 
 // Wait waits until the child has exited and is deleted, and returns its exit
 // status: 128 plus the signal, if one ended it. If the node killed it, the error
-// wraps ErrKilled and says why. If Fork's context ended first, or the daemon
-// did, the status is -1.
+// wraps ErrKilled and says why. If Fork's context ended first, the status is -1,
+// as it is before Linux 6.15 if the daemon has been restarted meanwhile.
 func (c *Child) Wait() (int, error) {
 	<-c.ended
 	return c.status, c.err

@@ -46,10 +46,14 @@ func (n Node) root() (string, error) { return filepath.Abs(cmp.Or(n.Root, "/run/
 
 // PrepareOptions are the choices of a Prepare.
 type PrepareOptions struct {
-	// Name, if set, names the seed on the node, in place of any that had it.
+	// Name, if set, names the seed on the node, or in its cluster, in place of any
+	// that had it.
 	Name string
 	// TTL is how long the seed lasts after its last use. Zero means an hour.
 	TTL time.Duration
+	// Replicas is how many other nodes of the cluster get a copy, in the background,
+	// by which the seed and its children outlive this node.
+	Replicas int
 }
 
 // Prepare makes a seed of the running container id, which runs on, and returns
@@ -61,7 +65,7 @@ func (n Node) Prepare(ctx context.Context, id string, opts PrepareOptions) (stri
 		return "", err
 	}
 	reply, err := control.Prepare.Once(ctx, n.Dir, control.PrepareRequest{
-		Container: control.Container{Root: root, ID: id}, Name: opts.Name, Scope: n.Scope, TTL: opts.TTL,
+		Container: control.Container{Root: root, ID: id}, Name: opts.Name, Scope: n.Scope, TTL: opts.TTL, Replicas: opts.Replicas,
 	})
 	if err != nil {
 		return "", fmt.Errorf("cannot prepare %s: %w", id, err)

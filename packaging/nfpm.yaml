@@ -21,7 +21,6 @@ contents:
 
   - {packager: deb, src: usr/share/zsh/site-functions/*, dst: /usr/share/zsh/vendor-completions/}
   - {packager: deb, src: LICENSE, dst: /usr/share/doc/runm/copyright}
-  - {packager: deb, src: packaging/needrestart.conf, dst: /etc/needrestart/conf.d/runm.conf, type: config}
 
   - {packager: rpm, src: usr/share/zsh/site-functions/*, dst: /usr/share/zsh/site-functions/}
   - {packager: rpm, dst: /usr/share/licenses/runm, type: dir}

@@ -6,5 +6,6 @@ remove | 0)
 	if [ -d /run/systemd/system ]; then
 		systemctl disable --now mitosisd.service || true
 	fi
+	runm daemon --stop || true # The unit leaves a stand-in.
 	;;
 esac

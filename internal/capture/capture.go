@@ -1,5 +1,5 @@
 // Package capture turns a running container into a descriptor and frozen
-// memory. It imports confine, descriptor, digest, engine, host, lineage,
+// memory. It imports confine, descriptor, digest, engine, host, ledger, lineage,
 // osthread, procfs, span, store, sysv and uring.
 //
 // The parent is stopped with ptrace only for as long as it takes to read its

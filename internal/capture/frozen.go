@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/span"
@@ -30,6 +32,10 @@ type Frozen struct {
 	shadowPids map[int]int
 	shadowMem  map[int]*os.File
 
+	pidfds []*os.File // of the shadows
+	// outlast leads to their tracer. It is nil if that was an earlier daemon.
+	outlast chan chan<- struct{}
+
 	drained chan struct{}
 	drain   sync.Once
 
@@ -39,11 +45,15 @@ type Frozen struct {
 }
 
 func newFrozen(parent *Parent) *Frozen {
-	return &Frozen{cgroups: parent.Cgroups, shadowPids: make(map[int]int), shadowMem: make(map[int]*os.File), drained: make(chan struct{})}
+	return &Frozen{cgroups: parent.Cgroups, shadowPids: make(map[int]int), shadowMem: make(map[int]*os.File), outlast: make(chan chan<- struct{}), drained: make(chan struct{})}
 }
 
 func (f *Frozen) openShadow(process, pid int) (err error) {
-	f.shadowPids[process] = pid
+	pidfd, err := unix.PidfdOpen(pid, 0)
+	if err != nil {
+		return os.NewSyscallError("pidfd_open", err)
+	}
+	f.shadowPids[process], f.pidfds = pid, append(f.pidfds, os.NewFile(uintptr(pidfd), "pidfd"))
 	f.shadowMem[process], err = os.Open(procfs.Process(pid).Path("mem"))
 	return err
 }
@@ -101,13 +111,26 @@ func (f *Frozen) readSome(ctx context.Context, run span.Span, buf []byte) (uint6
 
 // DismissShadow ends the shadows, once InShadow has been read. Where the kernel
 // engine holds their memory, it can still be read after that.
-func (f *Frozen) DismissShadow() { f.drain.Do(func() { close(f.drained) }) }
+func (f *Frozen) DismissShadow() {
+	f.drain.Do(func() {
+		close(f.drained)
+		if f.outlast != nil {
+			return
+		}
+		for _, pidfd := range f.pidfds {
+			_ = unix.PidfdSendSignal(int(pidfd.Fd()), unix.SIGCONT, nil, 0) // It may have gone.
+		}
+	})
+}
 
 // Close lets go of all that is frozen.
 func (f *Frozen) Close() {
 	f.DismissShadow()
 	for _, mem := range f.shadowMem {
 		mem.Close()
+	}
+	for _, pidfd := range f.pidfds {
+		pidfd.Close()
 	}
 	for _, held := range f.files {
 		if held.file != nil {

@@ -55,6 +55,12 @@ func (j *job) start(ctx context.Context) (*Frozen, error) {
 				return nil
 			}
 			done <- nil
+			select {
+			case done := <-j.frozen.outlast:
+				j.parkShadows()
+				close(done)
+			case <-j.frozen.drained:
+			}
 			<-j.frozen.drained
 			j.dismissShadows()
 			return nil

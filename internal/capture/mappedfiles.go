@@ -26,7 +26,7 @@ type heldFile struct {
 	path string
 	stat unix.Stat_t
 	// copy is the seed's own, if the parent wrote the file.
-	copy io.ReaderAt
+	copy *io.SectionReader
 }
 
 // fileOf returns the link in /proc to the file that an area maps.

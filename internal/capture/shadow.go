@@ -89,6 +89,18 @@ func (s *shadow) query(f func(*caller) error) error {
 // cgroup can be removed only once the shadow is gone.
 func (s *shadow) leaveCgroups() { s.moving.Go(func() { _ = joinOwnCgroups(s.tid) }) }
 
+// parkShadows leaves each shadow so that, should its tracer die, it stops by
+// itself, and exits with 0 when it is continued.
+func (j *job) parkShadows() {
+	for _, p := range j.tree.processes {
+		if s := p.shadow; s != nil && s.aimAtExit() == nil && unix.Kill(s.tid, unix.SIGSTOP) == nil {
+			_ = s.ptrace(unix.PTRACE_SETOPTIONS, 0, s.options) // Else it dies with its tracer.
+		}
+	}
+}
+
+func (s *shadow) aimAtExit() error { return (&caller{thread: s.thread}).aim(callEntry, unix.SYS_EXIT) }
+
 // dismissShadows ends the shadows, and has their parents reap them.
 func (j *job) dismissShadows() {
 	if j.tree == nil {
@@ -113,7 +125,7 @@ func (j *job) dismissShadows() {
 // that status, and some take an orphan's death by a signal for a crash.
 func (s *shadow) end() {
 	s.moving.Wait()
-	if !s.confined || (&caller{thread: s.thread}).aim(callEntry, unix.SYS_EXIT) != nil {
+	if !s.confined || s.aimAtExit() != nil {
 		_ = unix.Kill(s.tid, unix.SIGKILL)
 	}
 	for {
@@ -122,7 +134,7 @@ func (s *shadow) end() {
 		if _, err := unix.Wait4(s.tid, &status, unix.WALL, nil); !errors.Is(err, unix.EINTR) && (err != nil || !status.Stopped()) {
 			return
 		}
-		if status.Stopped() && event(status) == 0 { // Whatever signal that is, it must not come again.
+		if status.Stopped() && event(status) == 0 && status.StopSignal() != unix.SIGSTOP { // Whatever signal that is, it must not come again.
 			_ = unix.Kill(s.tid, unix.SIGKILL)
 		}
 	}

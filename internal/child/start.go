@@ -49,8 +49,13 @@ func Start(root, id string, release func() error) error {
 	if err := release(); err != nil {
 		return err
 	}
+	return MarkStarted(root, id)
+}
+
+// MarkStarted is the last step of Start.
+func MarkStarted(root, id string) error {
 	// The child may have ended, and been deleted, already.
-	if err := os.Remove(fifo); !errors.Is(err, os.ErrNotExist) {
+	if err := os.Remove(filepath.Join(root, id, fifoFile)); !errors.Is(err, os.ErrNotExist) {
 		return err
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 	"github.com/moby/sys/userns"
 	"github.com/urfave/cli/v2"
 
+	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -31,6 +32,7 @@ func commands() []*cli.Command {
 		keygenCommand(),
 		killCommand(),
 		listCommand(),
+		nodeCommand(),
 		pauseCommand(),
 		psCommand(),
 		restoreCommand(),
@@ -72,7 +74,7 @@ func Main(args []string) int {
 		Name:        filepath.Base(args[0]),
 		Usage:       usage,
 		Description: description,
-		Version:     version,
+		Version:     control.Version,
 		Flags:       globalFlags(),
 		Commands:    commands(),
 		Before:      setUp,

@@ -26,16 +26,17 @@ ref, which is a secret. The container runs on, and the seed outlives it.`,
 		Flags: slices.Concat([]cli.Flag{
 			&cli.BoolFlag{Name: "remote-prepare", Usage: "make a seed that children can be forked from"},
 			&cli.BoolFlag{Name: "dry-run", Usage: "make no seed, but list what would block one and what a child would find reset"},
-			&cli.StringFlag{Name: "name", Usage: "give the seed a `NAME` on this node"},
+			nameFlag(),
 			scopeFlag(),
 			ttlFlag(),
+			replicasFlag(),
 			&cli.BoolFlag{Name: "leave-running", Usage: "keep the container; with --remote-prepare, the default"},
 		}, criuFlags(), dumpFlags()),
 		Action: withID(func(c *cli.Context, root, id string) (err error) {
 			seed := c.Bool("remote-prepare")
 			if seed {
 				err = refuseFlags(c, "is for CRIU, and can't be used with --remote-prepare", flagNames(criuFlags(), dumpFlags())...)
-			} else if err = refuseFlags(c, "needs --remote-prepare", "dry-run", "name", "scope", "ttl"); err == nil {
+			} else if err = refuseFlags(c, "needs --remote-prepare", "dry-run", "name", "scope", "ttl", "replicas"); err == nil {
 				// Without that check, a forgotten --remote-prepare would end the container.
 				seed, err = preparesInstead(root, id)
 			}

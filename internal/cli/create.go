@@ -95,7 +95,7 @@ func grantWish(c *cli.Context, opts *container.Options, eager bool) error {
 	}
 	scope := cmp.Or(c.String("scope"), annotation.Scope(opts.Bundle, opts.Spec.Annotations))
 	if wish.Forks && opts.Fork == nil {
-		opts.Fork = container.OpenSeed(c.String("node"), control.Seed{Word: wish.From, Scope: scope}, eager)
+		opts.Fork = container.OpenSeed(c.String("node"), control.Seed{Word: wish.From, Scope: scope, Here: wish.Optional}, eager)
 		opts.Fork.Optional = wish.Optional
 	}
 	if wish.Publish != "" {

@@ -1,6 +1,10 @@
 package cli
 
-import "github.com/urfave/cli/v2"
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/runm-project/runm/internal/control"
+)
 
 // Describe returns runm's version and its tree of commands, from which the
 // manual and the shell completion are generated. runm itself never calls it.
@@ -12,7 +16,7 @@ func Describe() (string, *cli.Command) {
 			root.Value = systemRoot
 		}
 	}
-	return version, &cli.Command{
+	return control.Version, &cli.Command{
 		Name:        "runm",
 		Usage:       usage,
 		Description: description,

@@ -79,17 +79,14 @@ func fork(c *cli.Context) (status int, err error) {
 		return 0, err
 	}
 	defer null.Close()
-	daemon, err := control.Connect(c.Context, c.String("node"))
+	brood, err := control.NewBrood(c.Context, c.String("node"), request, null, os.Stdout, os.Stderr)
 	if err != nil {
 		return 0, err
 	}
-	defer daemon.Close()
-	if err := control.Fork.Send(daemon, request, null, os.Stdout, os.Stderr); err != nil {
-		return 0, err
-	}
+	defer brood.Close()
 
 	for {
-		event, err := daemon.NextEvent(c.Context)
+		event, err := brood.Next(c.Context)
 		switch {
 		case errors.Is(err, io.EOF):
 			return status, nil
@@ -97,6 +94,9 @@ func fork(c *cli.Context) (status int, err error) {
 			return 0, err
 		case event.Reason != "":
 			logrus.Errorf("container %s was killed: %s", event.ID, event.Reason)
+		case event.Status == control.StatusLost:
+			logrus.Errorf("container %s has exited: %v", event.ID, control.ErrStatusLost)
+			event.Status = 255
 		case event.Status != 0:
 			logrus.Errorf("container %s exited with status %d", event.ID, event.Status)
 		}

@@ -54,7 +54,7 @@ func prepare(c *cli.Context, root, id string) error {
 	end := c.IsSet("leave-running") && !c.Bool("leave-running")
 	reply, err := control.Prepare.Once(c.Context, c.String("node"), control.PrepareRequest{
 		Container: control.Container{Root: root, ID: id},
-		Name:      c.String("name"), Scope: c.String("scope"), TTL: ttl, Drain: end,
+		Name:      c.String("name"), Scope: c.String("scope"), TTL: ttl, Replicas: c.Int("replicas"), Drain: end,
 	})
 	if err != nil {
 		return err

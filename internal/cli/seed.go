@@ -5,10 +5,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/docker/go-units"
+	"github.com/sirupsen/logrus"
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/control"
@@ -18,12 +20,14 @@ import (
 func seedCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "seed",
-		Usage: "list, inspect, renew and reclaim seeds",
+		Usage: "list, inspect, renew, reclaim, export and import seeds",
 		Subcommands: []*cli.Command{
-			{Name: "list", Usage: "list the seeds that this node has", Flags: []cli.Flag{formatFlag()}, Action: listSeeds},
+			{Name: "list", Usage: "list this node's seeds, or the cluster's and who holds them", Flags: []cli.Flag{formatFlag()}, Action: listSeeds},
 			seedVerb("inspect", "print what this node knows of a seed, as JSON", inspectSeed),
 			seedVerb("renew", "start a seed's time to live again", renewSeed, ttlFlag()),
 			seedVerb("reclaim", "let no new child start, and free the seed after its last", reclaimSeed),
+			exportCommand(),
+			importCommand(),
 		},
 	}
 }
@@ -51,6 +55,14 @@ func seedOf(c *cli.Context, word string) control.Seed {
 	return control.Seed{Word: word, Scope: c.String("scope")}
 }
 
+func nameFlag() cli.Flag {
+	return &cli.StringFlag{Name: "name", Usage: "give the seed a `NAME` on this node, or in its cluster"}
+}
+
+func replicasFlag() cli.Flag {
+	return &cli.IntFlag{Name: "replicas", Usage: "copy the seed to `N` other nodes of the cluster, in the background"}
+}
+
 func ttlFlag() cli.Flag {
 	return &cli.DurationFlag{Name: "ttl", Usage: "let the seed expire once it has been unused for `DURATION`", DefaultText: "1h"}
 }
@@ -62,28 +74,50 @@ func ttlOf(c *cli.Context) (time.Duration, error) {
 	return c.Duration("ttl"), nil
 }
 
-func listSeeds(c *cli.Context) error {
-	if err := checkArgs(c, 0, 0); err != nil {
-		return err
-	}
+// listFormat checks the arguments of a list, and reports whether it is to be JSON.
+func listFormat(c *cli.Context) (bool, error) {
 	format := c.String("format")
 	if format != "json" && format != "table" {
-		return errFormat
+		return false, errFormat
 	}
-	seeds, err := control.List.Once(c.Context, c.String("node"), control.None{})
+	return format == "json", checkArgs(c, 0, 0)
+}
+
+func listSeeds(c *cli.Context) error {
+	asJSON, err := listFormat(c)
 	if err != nil {
 		return err
 	}
-	if format == "json" {
-		return json.NewEncoder(c.App.Writer).Encode(seeds)
+	list, err := control.List.Once(c.Context, c.String("node"), control.None{})
+	if err != nil {
+		return err
+	}
+	if list.Warning != "" {
+		logrus.Warn(list.Warning)
+	}
+	if asJSON {
+		return json.NewEncoder(c.App.Writer).Encode(list.Seeds)
 	}
 	table := tabwriter.NewWriter(c.App.Writer, 0, 1, 3, ' ', 0)
-	fmt.Fprintln(table, "ID\tNAME\tSCOPE\tPARENT\tSTATUS\tMEMORY\tHELD\tCHILDREN\tEXPIRES")
-	for _, s := range seeds {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\n", s.ID, cmp.Or(s.Name, "-"), cmp.Or(s.Scope, "-"), s.Parent.ID, s.Status,
-			units.BytesSize(float64(s.MemoryBytes)), units.BytesSize(float64(s.StoreBytes)), s.Children, s.Expires.Format(time.RFC3339))
+	fmt.Fprintln(table, "ID\tNAME\tSCOPE\tPARENT\tSTATUS\tMEMORY\tHELD\tCHILDREN\tEXPIRES\tHOLDERS")
+	for _, s := range list.Seeds {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n", s.ID, cmp.Or(s.Name, "-"), cmp.Or(s.Scope, "-"), s.Parent.ID, s.Status,
+			units.BytesSize(float64(s.MemoryBytes)), units.BytesSize(float64(s.StoreBytes)), s.Children, s.Expires.Format(time.RFC3339), holdersOf(&s))
 	}
 	return table.Flush()
+}
+
+// holdersOf names the first few, the keepers first. JSON has them all.
+func holdersOf(s *control.SeedInfo) string {
+	const most = 4
+	var words []string
+	for _, h := range s.Holders[:min(len(s.Holders), most)] {
+		words = append(words, fmt.Sprintf("%s(%s)", h.Node, h.Role))
+	}
+	if len(s.Holders) > most {
+		words = append(words, fmt.Sprint("+", len(s.Holders)-most))
+	}
+	return cmp.Or(strings.Join(words, ","), "-")
 }
 
 func inspectSeed(c *cli.Context, seed control.Seed) error {

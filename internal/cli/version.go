@@ -8,14 +8,13 @@ import (
 	"github.com/opencontainers/runc/libcontainer/seccomp"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/urfave/cli/v2"
-)
 
-// version is a variable so that a release can set it with the linker's -X.
-var version = "0.1.0"
+	"github.com/runm-project/runm/internal/control"
+)
 
 func printVersion(c *cli.Context) {
 	w := c.App.Writer
-	fmt.Fprintln(w, c.App.Name, "version", version)
+	fmt.Fprintln(w, c.App.Name, "version", control.Version)
 	fmt.Fprintln(w, "commit:", commit())
 	fmt.Fprintln(w, "spec:", specs.Version)
 	fmt.Fprintln(w, "go:", runtime.Version())

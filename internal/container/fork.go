@@ -162,15 +162,8 @@ func (l *forked) create(ctx context.Context, container control.Container, config
 }
 
 func (l *forked) Start(root, id string) error {
-	return child.Start(root, id, func() (err error) {
-		if l.daemon == nil {
-			if l.daemon, err = control.Dial(l.node); err != nil {
-				return err
-			}
-		}
-		defer l.daemon.Close()
-		_, err = control.Start.Call(context.Background(), l.daemon, control.Container{Root: root, ID: id})
-		return err
+	return child.Start(root, id, func() error {
+		return control.StartChild(context.Background(), l.node, l.daemon, control.Container{Root: root, ID: id})
 	})
 }
 

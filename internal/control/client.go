@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -31,6 +32,25 @@ func (op Op[Request, Reply]) CallForFiles(ctx context.Context, c *Conn, request 
 	return reply, files, err
 }
 
+// Follow is Call for a request that sends events.
+func (op Op[Request, Reply]) Follow(ctx context.Context, node string, request Request, each func(Event), files ...*os.File) (reply Reply, err error) {
+	c, err := Connect(ctx, node)
+	if err != nil {
+		return reply, err
+	}
+	defer c.Close()
+	for err = op.Send(c, request, files...); err == nil; {
+		var event Event
+		if event, err = c.nextEvent(ctx, &reply); err == nil {
+			each(event)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return reply, err
+}
+
 // Once is Call on a connection of its own, to a daemon that is started if need be.
 func (op Op[Request, Reply]) Once(ctx context.Context, node string, request Request) (reply Reply, err error) {
 	c, err := Connect(ctx, node)
@@ -41,21 +61,40 @@ func (op Op[Request, Reply]) Once(ctx context.Context, node string, request Requ
 	return op.Call(ctx, c, request)
 }
 
-// Send makes a request whose events the caller reads with NextEvent.
+// StartChild lets a created child run, by way of c unless that is nil, and closes c.
+// If the daemon goes meanwhile, the next is asked.
+func StartChild(ctx context.Context, node string, c *Conn, child Container) (err error) {
+	if c == nil {
+		_, err = Start.ToRunning(ctx, node, child)
+	} else {
+		_, err = Start.Call(ctx, c, child)
+		c.Close()
+	}
+	for try := 0; errors.Is(err, errLost) && try < maxRejoins; try++ {
+		_, again := Start.ToRunning(ctx, node, child)
+		// A daemon that has no such child has seen it exit, and its caller is about to.
+		if answered := new(*daemonError); again == nil || errors.As(again, answered) {
+			return nil
+		}
+	}
+	return err
+}
+
+// Send makes a request whose events the caller reads.
 func (op Op[Request, Reply]) Send(c *Conn, request Request, files ...*os.File) error {
 	return explainLoss(c.send(envelope{Op: string(op)}, request, files))
 }
 
-// NextEvent returns the next event of a request, and io.EOF once that request
-// has succeeded.
-func (c *Conn) NextEvent(ctx context.Context) (event Event, err error) {
+// nextEvent returns the next event of a request, and io.EOF once that request
+// has succeeded, and reply is filled in.
+func (c *Conn) nextEvent(ctx context.Context, reply any) (event Event, err error) {
 	e, files, err := c.next(ctx)
 	CloseFiles(files)
 	switch {
 	case err != nil:
 		return event, err
 	case !e.Event:
-		return event, io.EOF
+		return event, cmp.Or(json.Unmarshal(e.Body, reply), io.EOF)
 	}
 	err = json.Unmarshal(e.Body, &event)
 	return event, err
@@ -76,9 +115,11 @@ func (c *Conn) next(ctx context.Context) (envelope, []*os.File, error) {
 	return e, files, nil
 }
 
+var errLost = errors.New("the node's daemon has died; see its log")
+
 func explainLoss(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, unix.ECONNRESET) || errors.Is(err, unix.EPIPE) {
-		return errors.New("the node's daemon has died; see its log")
+		return errLost
 	}
 	if err != nil {
 		return fmt.Errorf("talk to the node's daemon: %w", err)

@@ -18,7 +18,6 @@ import (
 
 const (
 	socketFile = "node.sock"
-	logFile    = "daemon.log"
 
 	startTimeout = 30 * time.Second
 )
@@ -26,8 +25,14 @@ const (
 // ErrNoDaemon means that no daemon runs in a node's directory.
 var ErrNoDaemon = errors.New("no daemon runs on this node")
 
+// DefaultNode is the directory of the machine's own node.
+const DefaultNode = "/run/runm"
+
 // NodeDir returns dir, or else $RUNM_NODE, or else the machine's default node.
-func NodeDir(dir string) string { return cmp.Or(dir, os.Getenv("RUNM_NODE"), "/run/runm") }
+func NodeDir(dir string) string { return cmp.Or(dir, os.Getenv("RUNM_NODE"), DefaultNode) }
+
+// LogPath returns the log of a daemon that nobody has started by hand.
+func LogPath(node string) string { return filepath.Join(node, "daemon.log") }
 
 // atSocket calls f with an address of the socket in dir that fits a sockaddr_un.
 func atSocket(dir, name string, f func(*net.UnixAddr) error) error {
@@ -85,13 +90,13 @@ func Connect(ctx context.Context, node string) (*Conn, error) {
 		return nil, fmt.Errorf("start the node's daemon: %w", err)
 	}
 
-	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errors.New("it did not answer; see "+filepath.Join(node, logFile)))
+	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, errors.New("it did not answer; see "+LogPath(node)))
 	defer cancel()
 	for {
 		var failure error
 		select {
 		case <-exited: // It may have lost a race with another, which will do.
-			failure = errors.New(lastLine(filepath.Join(node, logFile)))
+			failure = errors.New(lastLine(LogPath(node)))
 		case <-ctx.Done():
 			failure = context.Cause(ctx)
 		case <-time.After(time.Millisecond):
@@ -128,7 +133,7 @@ func startDaemon(node string) (exited <-chan struct{}, err error) {
 	if err := os.MkdirAll(node, 0o700); err != nil {
 		return nil, err
 	}
-	log, err := os.OpenFile(filepath.Join(node, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	log, err := os.OpenFile(LogPath(node), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
 	}

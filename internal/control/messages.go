@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// Version is runm's. It is a variable so that a release can set it with the linker's -X.
+var Version = "0.1.0"
+
 // Op is a request that a daemon answers, and the types of its two messages.
 type Op[Request, Reply any] string
 
@@ -18,11 +21,26 @@ const (
 	Prepare  Op[PrepareRequest, PrepareReply] = "prepare"
 	Examine  Op[Container, ExamineReply]      = "examine"
 	Describe Op[None, NodeInfo]               = "describe"
-	List     Op[None, []SeedInfo]             = "list"
+	List     Op[None, ListReply]              = "list"
 	Inspect  Op[Seed, SeedInfo]               = "inspect"
 	Renew    Op[RenewRequest, None]           = "renew"
 	Reclaim  Op[Seed, None]                   = "reclaim"
-	Stop     Op[None, None]                   = "stop"
+
+	// Export writes a seed to the file that comes with the request, and Import reads
+	// one. Both send an Event now and then, with their progress.
+	Export Op[Seed, None]                  = "export"
+	Import Op[ImportRequest, PrepareReply] = "import"
+
+	Nodes Op[None, []NodeInfo] = "nodes"
+	// Drain sends an Event for each seed that it has handed over.
+	Drain Op[DrainRequest, None] = "drain"
+
+	// Stop ends the daemon with its seeds and children. Restart has it execute itself
+	// anew, and Yield has a stand-in exit; both leave those to the next daemon.
+	Stop    Op[None, None] = "stop"
+	Restart Op[None, None] = "restart"
+	Yield   Op[None, None] = "yield"
+	Reload  Op[None, None] = "reload"
 
 	// Offer makes a fork socket. The daemon keeps it if the container exists
 	// when the connection closes.
@@ -46,6 +64,8 @@ const (
 type Seed struct {
 	Word  string
 	Scope string `json:",omitempty"`
+	// Here looks for a name among this node's own seeds alone.
+	Here bool `json:",omitempty"`
 }
 
 // DefaultScope is the scope of a name that is given none.
@@ -61,6 +81,7 @@ type PrepareRequest struct {
 	Container
 	Name, Scope string
 	TTL         time.Duration // zero for the default
+	Replicas    int           `json:",omitempty"`
 	// Own is set if the container has chosen the name. It then can't take it
 	// from a seed of another image or command.
 	Own bool
@@ -71,6 +92,18 @@ type PrepareRequest struct {
 // PrepareReply holds the ref, key and all.
 type PrepareReply struct {
 	Ref string
+}
+
+// ImportRequest makes a seed of an exported one.
+type ImportRequest struct {
+	Name, Scope string
+	TTL         time.Duration // zero for the one that it had
+	Replicas    int
+}
+
+// DrainRequest begins a node's drain, or cancels it.
+type DrainRequest struct {
+	Cancel bool
 }
 
 // ExamineReply is what a prepare would be refused for, and what a child would lack.
@@ -103,10 +136,25 @@ type RenewRequest struct {
 	TTL time.Duration
 }
 
-// NodeInfo says how a node serves memory.
+// NodeInfo describes a node. Users see it as it is.
 type NodeInfo struct {
-	Engine string
-	RDMA   string // its device, if it uses one
+	ID      string    `json:"id"`
+	Name    string    `json:"name"`
+	Addr    string    `json:"address,omitempty"`
+	Status  string    `json:"status"` // ready or draining
+	Engine  string    `json:"engine"`
+	Version string    `json:"version"`
+	Since   time.Time `json:"since"`
+
+	Seeds      int    `json:"seeds"`
+	Children   int    `json:"children"`
+	StoreBytes uint64 `json:"storeBytes"`
+
+	// The rest is known of the node that was asked.
+	Self    bool     `json:"self"`
+	RDMA    string   `json:"rdma,omitempty"` // its device
+	Keys    []string `json:"keys,omitempty"` // fingerprints; the first signs
+	StandIn bool     `json:"standIn,omitempty"`
 }
 
 // SeedInfo is what a node knows of a seed. Users see it as it is.
@@ -115,8 +163,9 @@ type SeedInfo struct {
 	Ref     string    `json:"ref"` // without its key
 	Name    string    `json:"name,omitempty"`
 	Scope   string    `json:"scope,omitempty"`
-	Status  string    `json:"status"` // ready, expired, reclaimed or failed
-	Local   bool      `json:"local"`  // prepared on this node
+	Status  string    `json:"status"`         // ready, expired, reclaimed or failed
+	Local   bool      `json:"local"`          // prepared or imported on this node
+	Role    string    `json:"role,omitempty"` // origin, replica or cache; none if this node lacks it
 	Expires time.Time `json:"expires"`
 	Parent  Parent    `json:"parent"`
 
@@ -129,6 +178,15 @@ type SeedInfo struct {
 	StoreBytes      uint64 `json:"storeBytes"`
 	FetchedBytes    uint64 `json:"fetchedBytes"`
 	WorkingSetBytes uint64 `json:"workingSetBytes"`
+	ServedBytes     uint64 `json:"servedBytes"` // to other nodes, over TCP
+	EvictedBytes    uint64 `json:"evictedBytes"`
+
+	Replicas int `json:"replicas"` // that were asked for
+	// Keepers are the other nodes that have all of it, and Source the one that this reads from.
+	Keepers []string `json:"keepers,omitempty"`
+	Source  string   `json:"source,omitempty"`
+	// Holders is set by List, in a cluster.
+	Holders []Holder `json:"holders,omitempty"`
 
 	Engine    string `json:"engine"`
 	Transport string `json:"transport"`
@@ -143,6 +201,21 @@ type SeedInfo struct {
 	PauseMicros int64  `json:"pauseMicros"`
 	Drained     bool   `json:"drained"`
 	DrainMicros int64  `json:"drainMicros"`
+}
+
+// Holder is a node that has some of a seed.
+type Holder struct {
+	Node       string `json:"node"`
+	Role       string `json:"role"`
+	Whole      bool   `json:"whole"`
+	StoreBytes uint64 `json:"storeBytes"`
+	Children   int    `json:"children"`
+}
+
+// ListReply is the node's seeds, and the cluster's unless there is a warning.
+type ListReply struct {
+	Seeds   []SeedInfo
+	Warning string
 }
 
 // Parent describes the container that a seed was made from.
@@ -162,6 +235,17 @@ type ForkRequest struct {
 	Count, Parallel int
 	Eager           bool
 	SystemdCgroup   bool
+
+	// Token tells these children from others, for a caller whose daemon has gone.
+	Token string
+	// Rejoin is what that caller has heard so far.
+	Rejoin *Heard `json:",omitempty"`
+}
+
+// Heard is the children of a Fork that have started, and those that have not exited.
+type Heard struct {
+	Started int
+	Running map[string]bool
 }
 
 // Event says that a child of a Fork has started, or has exited and is gone.
@@ -169,9 +253,15 @@ type Event struct {
 	ID     string
 	Pid    int
 	Exited bool   `json:",omitempty"`
-	Status int    `json:",omitempty"` // as a shell reports it
+	Status int    `json:",omitempty"` // as a shell reports it, or StatusLost
 	Reason string `json:",omitempty"` // why the node killed it
+
+	// The progress of other requests.
+	Done, Total uint64 `json:",omitempty"`
 }
+
+// StatusLost is that of a child whose daemon was replaced, if the kernel has not kept it.
+const StatusLost = -1
 
 // OpenReply is what the builder of a child must know of its seed.
 type OpenReply struct {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,6 +26,8 @@ type Session struct {
 	ReplyFiles []*os.File
 	// Value is the handlers', for as long as the connection lasts.
 	Value any
+	// Linger says that a daemon which hands over need not wait for this session.
+	Linger func()
 
 	cleanups []func()
 }
@@ -75,6 +78,24 @@ func ListenAt(dir, name string, mode os.FileMode) (l *net.UnixListener, err erro
 	return l, nil
 }
 
+// ListenOn takes over a socket that another daemon has listened on.
+func ListenOn(socket *os.File) (*net.UnixListener, error) {
+	l, err := net.FileListener(socket)
+	if err != nil {
+		return nil, err
+	}
+	raw, err := l.(*net.UnixListener).SyscallConn()
+	if err == nil { // SO_PEERCRED gives the last process to have done this.
+		err = raw.Control(func(fd uintptr) { _ = unix.Listen(int(fd), unix.SOMAXCONN) })
+	}
+	return l.(*net.UnixListener), err
+}
+
+// HasSocket reports whether the node's directory has its socket.
+func HasSocket(node string) bool {
+	return unix.Access(filepath.Join(node, socketFile), unix.F_OK) == nil
+}
+
 // Unlisten removes the node's socket.
 func Unlisten(node string) error {
 	if err := os.Remove(filepath.Join(node, socketFile)); !errors.Is(err, os.ErrNotExist) {
@@ -83,23 +104,52 @@ func Unlisten(node string) error {
 	return nil
 }
 
-// Serve answers on l until ctx ends, and then waits for the handlers.
-func (h Handlers) Serve(ctx context.Context, l *net.UnixListener) {
-	defer context.AfterFunc(ctx, func() { l.Close() })()
+// Server answers on a node's socket.
+type Server struct {
+	Handlers Handlers
+	Listener *net.UnixListener
+
+	accepting sync.Mutex // held by Serve until it takes no more connections
+	paused    atomic.Bool
+	brief     atomic.Int64 // sessions that have not been told to Linger
+}
+
+// Serve answers until ctx ends, and then waits for the handlers.
+func (v *Server) Serve(ctx context.Context) {
+	defer context.AfterFunc(ctx, func() { v.Listener.Close() })()
 	var sessions sync.WaitGroup
-	for ctx.Err() == nil {
-		socket, err := l.AcceptUnix()
-		if err != nil { // Out of descriptors, or closed.
+	v.accepting.Lock()
+	for ctx.Err() == nil && !v.paused.Load() {
+		socket, err := v.Listener.AcceptUnix()
+		if err != nil { // Out of descriptors, paused, or closed.
 			time.Sleep(time.Millisecond)
 			continue
 		}
-		sessions.Go(func() { h.serve(ctx, &Conn{socket: socket}) })
+		v.brief.Add(1)
+		s := &Session{conn: &Conn{socket: socket}, Linger: sync.OnceFunc(func() { v.brief.Add(-1) })}
+		sessions.Go(func() {
+			defer s.Linger()
+			v.Handlers.serve(ctx, s)
+		})
 	}
+	v.accepting.Unlock()
+	<-ctx.Done()
 	sessions.Wait()
 }
 
-func (h Handlers) serve(ctx context.Context, c *Conn) {
-	s := &Session{conn: c}
+// Pause leaves new connections in the socket's backlog, for the next daemon.
+func (v *Server) Pause() {
+	v.paused.Store(true)
+	_ = v.Listener.SetDeadline(time.Now()) // It may be closed.
+	v.accepting.Lock()
+	defer v.accepting.Unlock()
+}
+
+// Busy reports whether a session would be the worse for the daemon's going now.
+func (v *Server) Busy() bool { return v.brief.Load() > 0 }
+
+func (h Handlers) serve(ctx context.Context, s *Session) {
+	c := s.conn
 	defer func() {
 		c.Close()
 		for _, f := range s.cleanups {

@@ -18,7 +18,11 @@ func StopDaemon(ctx context.Context, node string) error {
 		return err
 	}
 	defer c.Close()
-	if _, err := Stop.Call(ctx, c, None{}); err != nil {
+	_, err = Stop.Call(ctx, c, None{})
+	if errors.Is(err, errLost) { // Another may have taken its place.
+		return StopDaemon(ctx, node)
+	}
+	if err != nil {
 		return err
 	}
 	lock, err := os.Open(LockPath(NodeDir(node)))
@@ -31,6 +35,28 @@ func StopDaemon(ctx context.Context, node string) error {
 			return os.NewSyscallError("flock", err)
 		}
 	}
+}
+
+// RestartDaemon has the node's daemon execute itself anew, and waits until that answers.
+func RestartDaemon(ctx context.Context, node string) error {
+	if _, err := Restart.ToRunning(ctx, node, None{}); err != nil {
+		return err
+	}
+	info, err := Describe.ToRunning(ctx, node, None{})
+	if err == nil && info.StandIn && info.Addr != "" {
+		err = errors.New("a stand-in serves the node, with no network; see the daemon's log, and start it again")
+	}
+	return err
+}
+
+// ToRunning is Once, but starts no daemon.
+func (op Op[Request, Reply]) ToRunning(ctx context.Context, node string, request Request) (reply Reply, err error) {
+	c, err := Dial(node)
+	if err != nil {
+		return reply, err
+	}
+	defer c.Close()
+	return op.Call(ctx, c, request)
 }
 
 // LockPath returns the file that a node's daemon keeps locked.

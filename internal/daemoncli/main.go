@@ -2,6 +2,7 @@
 package daemoncli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -9,41 +10,40 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/check"
-	"github.com/runm-project/runm/libmitosis/daemon"
+	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/daemonflag"
+	"github.com/runm-project/runm/internal/node"
 )
 
 // Main runs the daemon with the given arguments, and returns the exit status.
 func Main(args []string) int {
-	var config daemon.Config
+	config, given := node.Config{Alone: true}, make(values)
 	flags := flag.NewFlagSet("mitosisd", flag.ExitOnError)
-	flags.StringVar(&config.Node, "node", "", "keep the node's socket and state in `DIR`")
-	flags.StringVar(&config.Listen, "listen", "", "serve other nodes at `HOST:PORT`; needs --key-file")
-	flags.StringVar(&config.Advertise, "advertise", "", "put `HOST:PORT` into refs, not the address of --listen")
-	flags.StringVar(&config.KeyFile, "key-file", "", "trust the nodes that have the cluster key in `FILE`")
-	flags.StringVar(&config.Engine, "engine", "auto", "serve memory by this engine: auto, user or kernel")
-	flags.StringVar(&config.RDMA, "rdma", "", "move pages between nodes by RDMA on `DEVICE`, unencrypted")
-	poolSize := flags.Int("pool-size", daemon.DefaultPoolSize, "keep `N` shells ready")
-	detached := flags.Bool("detached", false, "leave the caller's cgroups, and close its descriptors")
+	flags.StringVar(&config.Dir, "node", "", "keep the node's socket and state in `DIR`")
+	for _, f := range daemonflag.All() {
+		flags.String(f.Name, f.Default, f.Usage)
+	}
+	flags.BoolVar(&config.Automatic, "detached", false, "leave the caller's cgroups, and close its descriptors")
+	flags.BoolVar(&config.StandIn, "stand-in", false, "serve what the last daemon has left, until another comes")
 	checkOnly := flags.Bool("check", false, "say what this host supports, and exit")
 	_ = flags.Parse(args) // It exits on an error.
+	flags.Visit(func(f *flag.Flag) { given[f.Name] = f.Value.String() })
 
 	var err error
 	switch {
 	case flags.NArg() > 0:
 		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case *poolSize < 0:
-		err = errors.New("--pool-size can't be negative")
 	case *checkOnly:
-		err = check.Report(os.Stdout, config.Node)
+		err = check.Report(os.Stdout, config.Dir)
 	default:
-		if config.PoolSize = *poolSize; config.PoolSize == 0 {
-			config.PoolSize = daemon.NoPool
+		if err = configure(&config, given); err == nil {
+			err = run(config)
 		}
-		err = run(config, *detached)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "mitosisd:", err)
@@ -52,20 +52,55 @@ func Main(args []string) int {
 	return 0
 }
 
-func run(config daemon.Config, detached bool) error {
-	if detached {
-		if err := detach(); err != nil {
+// configure reads no file for a stand-in, which has the last daemon's settings.
+func configure(config *node.Config, given values) (err error) {
+	if file := given["config"]; file != "" || control.NodeDir(config.Dir) == control.DefaultNode && !config.StandIn {
+		if err := given.addFile(cmp.Or(file, daemonflag.DefaultFile), file == ""); err != nil {
 			return err
 		}
 	}
-	config.Ready = notifier()
+	if config.Settings, err = given.settings(); err == nil {
+		config.Log, err = given.logger()
+	}
+	return err
+}
+
+func run(config node.Config) error {
+	// By the time of a restart, an upgrade has deleted the file that is running.
+	self, err := os.Executable()
+	if err == nil && config.Automatic {
+		err = detach()
+	}
+	if err != nil {
+		return err
+	}
+	config.Ready, config.Orders = notifier(), ordersFromSignals()
 	// Its heap is small and each fork leaves garbage, so collect less often.
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(400)
 	}
-	// A terminal or a log pipe that goes away must not take the children along.
-	signal.Notify(make(chan os.Signal, 1), unix.SIGHUP, unix.SIGPIPE)
-	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT)
 	defer stop()
-	return daemon.Run(ctx, config)
+
+	switch err := node.Run(ctx, config); {
+	case errors.Is(err, node.ErrHandOver):
+		return nil
+	case errors.Is(err, node.ErrRestart):
+		return fmt.Errorf("execute %s: %w", self, syscall.Exec(self, os.Args, os.Environ()))
+	default:
+		return err
+	}
+}
+
+func ordersFromSignals() <-chan error {
+	signals, orders := make(chan os.Signal, 4), make(chan error)
+	// A log pipe that goes away must not take the daemon along.
+	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE)
+	signal.Notify(signals, unix.SIGTERM, unix.SIGHUP)
+	go func() {
+		for s := range signals {
+			orders <- map[os.Signal]error{unix.SIGTERM: node.ErrHandOver, unix.SIGHUP: node.ErrReload}[s]
+		}
+	}()
+	return orders
 }

@@ -1,13 +1,15 @@
 // Package engine is what all memory engines share: the interface by which a
 // node gives a child its memory, a seed's pages on this node, and the policy
-// of what to map ahead. It imports descriptor, procfs, span, store and stub.
+// of what to map ahead. It imports descriptor, ledger, procfs, span, store and stub.
 package engine
 
 import (
 	"context"
+	"os"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/stub"
@@ -21,6 +23,9 @@ type Engine interface {
 	// NewStore returns an empty store of the kind that the engine's children map.
 	NewStore() (*store.Store, error)
 
+	// CacheIn returns the cache of such a store, given its Handle.
+	CacheIn(handle *os.File) (store.Cache, error)
+
 	// Map makes each stub map its regions, private and backed by memory, and
 	// serves faults in them, there and in whatever it forks. If a page can't
 	// be had, the fault stays unanswered and fail is called, which must kill
@@ -29,6 +34,18 @@ type Engine interface {
 
 	// Count says what a seed's children have cost on this node.
 	Count(memory *Memory) Counters
+
+	// Inherit reads what this engine had in the last daemon.
+	Inherit(estate *ledger.Estate) (Heir, error)
+
+	// Close frees the engine. Every child must have been closed.
+	Close()
+}
+
+// Heir takes over the last daemon's children.
+type Heir interface {
+	// Child returns the one that had a token. It is left alone until serve is called.
+	Child(token uint64, memory *Memory, fail func(error)) (_ Child, serve func(), _ error)
 }
 
 // Counters are the totals of one seed on one node.
@@ -73,6 +90,9 @@ type Child interface {
 	// seed, wherever it has not written. The process is also the only one of
 	// the child's that has mapped the page at mark, as anonymous memory.
 	Layout(pid int, mark uint64) (Layout, error)
+
+	// Token is what the next daemon's Heir knows the child by.
+	Token() uint64
 
 	// Close ends the service. Every process of the child must have ended:
 	// one that had not might read zeros.

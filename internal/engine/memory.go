@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sort"
@@ -12,6 +13,9 @@ import (
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
 )
+
+// bulkReaders is how many reads a bulk fill keeps in flight.
+const bulkReaders = 4
 
 // Layer is a node's copy of one layer, and the way to the rest of it.
 type Layer struct {
@@ -27,6 +31,7 @@ func (l Layer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error 
 	if l.Held && l.readAround(ctx, pages, buf) == nil {
 		return nil
 	}
+	defer l.Store.Pin(pages)()
 	if err := l.Store.Fill(ctx, pages, l.Source); err != nil {
 		return err
 	}
@@ -113,20 +118,50 @@ func (m *Memory) Extents(s span.Span) []descriptor.Extent {
 	return in
 }
 
-// Fill returns once Store holds all the data at the given addresses.
-func (m *Memory) Fill(ctx context.Context, pages ...span.Span) error {
-	data := m.data.Within(pages...)
-	if err := m.Store().Fill(ctx, m.used[0].Within(data...), m.layers[0].Source); err != nil {
-		return err
+// PinAll keeps all of the seed's pages that come to this node, until unpin.
+func (m *Memory) PinAll() (unpin func()) {
+	unpins := []func(){m.Store().Pin(store.Everything)}
+	for i := 1; i < len(m.layers); i++ {
+		unpins = append(unpins, m.layers[i].Store.Pin(m.used[i]))
 	}
-	return m.Store().Fill(ctx, m.used[0].Missing(data...), inherited{m})
+	return func() {
+		for _, unpin := range unpins {
+			unpin()
+		}
+	}
+}
+
+// Fill returns once Store holds all the data at the given addresses. They stay
+// there only if they are pinned.
+func (m *Memory) Fill(ctx context.Context, pages ...span.Span) error {
+	data := m.Store().Missing(m.data.Within(pages...))
+	own, others := m.used[0].Within(data...), m.used[0].Missing(data...)
+	if len(others) == 0 {
+		return m.Store().Fill(ctx, own, m.layers[0].Source)
+	}
+	var group errgroup.Group
+	if len(own) > 0 {
+		group.Go(func() error { return m.Store().Fill(ctx, own, m.layers[0].Source) })
+	}
+	return cmp.Or(m.Store().Fill(ctx, others, inherited{m}), group.Wait())
+}
+
+// FillLayers returns once each layer's store holds all that the seed uses of it.
+func (m *Memory) FillLayers(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(bulkReaders)
+	for i, layer := range m.layers {
+		for _, batch := range layer.Store.Missing(m.used[i]).Batches(store.BatchSize) {
+			group.Go(func() error { return layer.Store.Fill(ctx, batch, layer.Source) })
+		}
+	}
+	return group.Wait()
 }
 
 // FillAll is Fill for bulk: it keeps several reads in flight.
 func (m *Memory) FillAll(ctx context.Context, pages span.Set) error {
-	const readers = 4
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(readers)
+	group.SetLimit(bulkReaders)
 	for _, batch := range m.Store().Missing(m.data.Within(pages...)).Batches(store.BatchSize) {
 		group.Go(func() error { return m.Fill(ctx, batch...) })
 	}
@@ -147,10 +182,15 @@ func (m *Memory) FetchWorkingSet(ctx context.Context, processes []Process) (read
 	return read, written, m.FillAll(ctx, all)
 }
 
+// Uses reports whether the seed has such a layer, and uses those of its pages.
+func (m *Memory) Uses(layer int, pages span.Set) bool {
+	return layer >= 0 && layer < len(m.layers) && len(m.used[layer].Missing(pages...)) == 0
+}
+
 // ReadLayer reads pages of a layer for another node. Of an ancestor's layer,
 // it gives only the pages that this seed uses.
 func (m *Memory) ReadLayer(ctx context.Context, layer int, pages span.Set, buf []byte) error {
-	if layer < 0 || layer >= len(m.layers) || len(m.used[layer].Missing(pages...)) > 0 {
+	if !m.Uses(layer, pages) {
 		return fmt.Errorf("the seed has no such pages in layer %d", layer)
 	}
 	return m.layers[layer].ReadPages(ctx, pages, buf)
@@ -171,10 +211,16 @@ func (m inherited) ReadPages(ctx context.Context, pages span.Set, buf []byte) er
 		set.Add(e.At(e.Offset))
 		wanted[e.Layer] = set
 	}
+	var group errgroup.Group
 	for i, set := range wanted {
-		if err := m.layers[i].Store.Fill(ctx, set, m.layers[i].Source); err != nil {
-			return err
+		layer := m.layers[i]
+		defer layer.Store.Pin(set)()
+		if len(layer.Store.Missing(set)) > 0 {
+			group.Go(func() error { return layer.Store.Fill(ctx, set, layer.Source) })
 		}
+	}
+	if err := group.Wait(); err != nil {
+		return err
 	}
 
 	for _, e := range extents {

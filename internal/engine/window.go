@@ -11,7 +11,8 @@ const (
 
 	maxWindow = 4 << 20
 
-	lowestAddress = 64 << 10
+	// LowestAddress is the usual vm.mmap_min_addr.
+	LowestAddress = 64 << 10
 )
 
 // Windows chooses how much to map at a fault. A fault just past an earlier
@@ -40,7 +41,7 @@ func (w *Windows) Around(addr, block uint64) span.Span {
 		}
 	}
 	// The kernel refuses a range that reaches below vm.mmap_min_addr.
-	window = window.Clip(span.Span{Start: min(lowestAddress, page.Start), End: descriptor.AddressSpace.End})
+	window = window.Clip(span.Span{Start: min(LowestAddress, page.Start), End: descriptor.AddressSpace.End})
 	copy(w.recent[1:slot+1], w.recent[:slot])
 	w.recent[0] = window
 	return window

@@ -74,6 +74,14 @@ func (w *WorkingSet) Write(pages span.Set) {
 	w.written.Add(fresh.Prefix(maxWritten - w.written.Len())...)
 }
 
+// Bytes returns the sum of the sizes of the touched pages and of the written ones.
+// It changes whenever the set does.
+func (w *WorkingSet) Bytes() uint64 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.size + w.written.Len()
+}
+
 // Pages returns the pages that are only read, and those that are written.
 func (w *WorkingSet) Pages() (read, written span.Set) {
 	w.mu.Lock()

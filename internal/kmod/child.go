@@ -1,6 +1,7 @@
 package kmod
 
 import (
+	"os"
 	"unsafe"
 
 	"github.com/runm-project/runm/internal/span"
@@ -18,6 +19,9 @@ func (s *Store) NewChild(record uint64) (*Child, error) {
 	}
 	return &Child{o}, nil
 }
+
+// ChildIn returns the child whose File is file.
+func ChildIn(file *os.File) *Child { return &Child{object{file}} }
 
 // EventKind is enum mitosis_event_kind.
 type EventKind uint64

@@ -152,6 +152,9 @@ func (d *Device) NewShadow(pid int) (*Shadow, error) {
 	return &Shadow{o}, nil
 }
 
+// ShadowIn returns the shadow whose File is file.
+func ShadowIn(file *os.File) *Shadow { return &Shadow{object{file}} }
+
 // Unmap removes addresses from a shadow whose process has exited.
 func (s *Shadow) Unmap(addresses span.Set) error {
 	all := arrayOf(addresses)

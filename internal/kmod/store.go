@@ -1,6 +1,7 @@
 package kmod
 
 import (
+	"os"
 	"unsafe"
 
 	"github.com/runm-project/runm/internal/span"
@@ -18,6 +19,15 @@ func (d *Device) NewStore() (*Store, error) {
 	}
 	return &Store{o}, nil
 }
+
+// StoreIn returns the store whose Handle is file.
+func StoreIn(file *os.File) *Store { return &Store{object{file}} }
+
+// Handle returns the store's descriptor, which stays its own.
+func (s *Store) Handle() *os.File { return s.file }
+
+// Size returns the bytes of its pages.
+func (s *Store) Size() uint64 { return s.Counters().CachedBytes }
 
 // Source is a *Shadow, a *Link, or a *Store that is no newer than the one it serves.
 type Source interface {

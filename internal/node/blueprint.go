@@ -1,10 +1,12 @@
 package node
 
 import (
+	"encoding/json"
 	"errors"
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
@@ -17,6 +19,9 @@ type blueprint struct {
 	dir     string
 	spec    *specs.Spec
 	options bundle.Options
+
+	encoding sync.Once
+	encoded  []byte
 }
 
 // newBlueprint takes over spec, and takes out what two children can't share.
@@ -41,7 +46,31 @@ func newBlueprint(dir string, spec *specs.Spec, options bundle.Options) *bluepri
 			*hooks = slices.DeleteFunc(*hooks, wiresNetwork)
 		}
 	}
-	return &blueprint{dir, spec, options}
+	return &blueprint{dir: dir, spec: spec, options: options}
+}
+
+type savedBlueprint struct {
+	Dir     string
+	Spec    *specs.Spec
+	Options bundle.Options
+}
+
+// encode returns the blueprint for the ledger. It takes nil too.
+func (b *blueprint) encode() []byte {
+	if b == nil {
+		return nil
+	}
+	b.encoding.Do(func() { b.encoded, _ = json.Marshal(savedBlueprint{b.dir, b.spec, b.options}) }) // It came from JSON.
+	return b.encoded
+}
+
+func decodeBlueprint(encoded []byte) (*blueprint, error) {
+	if len(encoded) == 0 {
+		return nil, nil
+	}
+	var saved savedBlueprint
+	err := json.Unmarshal(encoded, &saved)
+	return &blueprint{dir: saved.Dir, spec: saved.Spec, options: saved.Options}, err
 }
 
 // wiresNetwork reports whether a hook is Docker's or nerdctl's own. Run for a

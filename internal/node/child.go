@@ -1,11 +1,13 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -15,8 +17,11 @@ import (
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/host"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/placeholder"
 	"github.com/runm-project/runm/internal/resume"
+	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -25,19 +30,26 @@ type liveChild struct {
 	control.Container
 	seed      *seed
 	blueprint *blueprint // nil unless the daemon built its container
+	brood     string     // the token of that request
+	eager     bool
 	memory    engine.Child
 	files     *placeholder.Set
 	program   control.Program
 
+	pid     int
 	pidfd   *os.File
 	dir     *os.File // its state directory
 	upper   *os.File // its overlay's upper layer, if the daemon made it one
 	freezer *os.File // nil under cgroup v2
+	dismiss func()   // from the warden's care
 	exited  chan struct{}
+	// reported is closed once the caller of its fork has heard of that. Else it is nil.
+	reported chan struct{}
 
 	mu sync.Mutex
 	// stub is nil once the child has been started, or has exited.
-	stub *stub.Process
+	stub   *stub.Process
+	record *ledger.Record
 }
 
 // childTable finds children by their containers. The zero value is empty.
@@ -49,12 +61,19 @@ func (t *childTable) find(container control.Container) *liveChild {
 	return found
 }
 
+func (t *childTable) count() (n int) {
+	for range t.m.Range {
+		n++
+	}
+	return n
+}
+
 func stateDir(c control.Container) string { return filepath.Join(c.Root, c.ID) }
 
 // adopt makes a stub into a child of s, which the caller is using. From then on
 // the node serves it until it exits. It takes over process, whatever happens.
-func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms, eager bool) (_ resume.Result, retErr error) {
-	c.stub, c.exited = process, make(chan struct{})
+func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms) (_ resume.Result, retErr error) {
+	c.stub, c.pid, c.exited = process, process.Pid, make(chan struct{})
 	defer func() {
 		if retErr != nil {
 			c.close()
@@ -71,50 +90,88 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	if err := c.open(); err != nil {
 		return resume.Result{}, err
 	}
-	dismiss, err := n.warden.Guard(int(c.pidfd.Fd()), int(c.dir.Fd()), int(c.freezer.Fd()))
-	if err != nil {
+	if c.dismiss, err = n.warden.Guard(int(ledger.Of(c.pidfd)), int(c.dir.Fd()), int(c.freezer.Fd())); err != nil {
 		return resume.Result{}, err
 	}
 
-	s := c.seed
-	fail := func(reason error) {
-		n.log.Error("child is killed", "child", c.ID, "seed", s.ref.ID, "reason", reason)
-		c.kill(reason)
-	}
+	s, fail := c.seed, n.failer(c)
+	defer s.memory.Store().Pin(store.Everything)()
 	c.files = n.gate.NewSet(process.Pid, s.memory, fail)
 	result, err := resume.Resume(ctx, resume.Request{
 		Stub: process, Policy: policy,
-		Descriptor: s.descriptor, Memory: s.memory, Eager: eager, Answer: answer,
+		Descriptor: s.descriptor, Memory: s.memory, Eager: c.eager, Answer: answer,
 		Placeholders: c.files, PassingRoot: c.upper != nil,
 		Engine: n.engine, Digests: &n.digests, Fail: fail,
 	})
+	if c.memory = result.Memory; err == nil && len(result.Files) > 0 {
+		err = s.change(func() { s.Files = addTo(s.Files, result.Files) })
+	}
+	if err == nil {
+		err = c.save(created)
+	}
 	if err != nil {
+		if c.memory != nil { // Its program has not run.
+			process.Kill()
+			c.memory.Close()
+		}
 		c.files.Close()
-		dismiss()
+		c.dismiss()
 		if reason := child.Reason(c.Root, c.ID); reason != "" {
 			err = errors.New(reason)
 		}
 		return resume.Result{}, err
 	}
+	n.enrol(c)()
+	return result, nil
+}
 
-	c.memory = result.Memory
+// addTo returns the union of two sets, and changes neither.
+func addTo(set, more span.Set) span.Set {
+	set = slices.Clone(set)
+	set.Add(more...)
+	return set
+}
+
+// failer returns what kills a child whose memory can't be had.
+func (n *node) failer(c *liveChild) func(error) {
+	var once sync.Once
+	return func(reason error) {
+		once.Do(func() { n.killed.Add(1) })
+		n.log.Error("child is killed", "child", c.ID, "seed", c.seed.ref.ID, "reason", reason)
+		c.kill(reason)
+	}
+}
+
+// enrol counts a child among its seed's users. Once watch is called, it is cleaned
+// up when it exits.
+func (n *node) enrol(c *liveChild) (watch func()) {
+	s, unpin := c.seed, func() {}
+	if c.eager {
+		unpin = s.memory.Store().Pin(store.Everything)
+	}
 	s.update(func() { s.users, s.children = s.users+1, s.children+1 })
 	n.children.m.Store(stateDir(c.Container), c)
-	n.background.Go(func() {
-		cancel := context.AfterFunc(n.ctx, func() { c.kill(fmt.Errorf("%w, and nothing else can serve its memory", context.Cause(n.ctx))) })
-		c.awaitExit()
-		cancel()
-		c.files.Close() // A filler would keep its cgroup.
-		n.children.m.CompareAndDelete(stateDir(c.Container), c)
-		s.update(func() { s.children-- })
-		close(c.exited)
+	return func() {
+		n.background.Go(func() {
+			cancel := context.AfterFunc(n.ctx, func() { c.kill(fmt.Errorf("%w, and nothing else can serve its memory", context.Cause(n.ctx))) })
+			c.awaitExit()
+			cancel()
+			c.files.Stop() // A filler would keep its cgroup.
+			n.children.m.CompareAndDelete(stateDir(c.Container), c)
+			s.update(func() { s.children-- })
+			if close(c.exited); c.reported != nil {
+				<-c.reported
+			}
 
-		c.memory.Close()
-		dismiss()
-		c.close()
-		s.release()
-	})
-	return result, nil
+			c.forget()
+			c.files.Close()
+			c.memory.Close()
+			c.dismiss()
+			c.close()
+			unpin()
+			s.release()
+		})
+	}
 }
 
 func (c *liveChild) open() (err error) {
@@ -152,16 +209,20 @@ func (c *liveChild) takeStub() *stub.Process {
 	return process
 }
 
-// start lets the program run.
+// start lets the program run, unless it does already.
 func (c *liveChild) start(ctx context.Context) error {
 	process := c.takeStub()
 	if process == nil {
-		return errors.New("cannot start an already running container")
+		return nil
 	}
 	defer process.Close()
-	err := process.Release(ctx)
+	err := c.note(starting)
+	if err == nil {
+		err = cmp.Or(process.Release(ctx), c.note(started))
+	}
 	if err != nil {
 		c.kill(fmt.Errorf("it could not be started: %w", err))
+		c.forget()
 	}
 	return err
 }

@@ -1,11 +1,9 @@
 package node
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
-	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine/kernel"
 	"github.com/runm-project/runm/internal/engine/user"
 	"github.com/runm-project/runm/internal/fabric"
@@ -13,7 +11,8 @@ import (
 )
 
 // startEngine picks the memory engine, and with it RDMA.
-func (n *node) startEngine(config Config) (err error) {
+func (n *node) startEngine() (err error) {
+	config := &n.config
 	if config.Engine != "user" {
 		n.module, err = kmod.Open()
 	}
@@ -28,24 +27,16 @@ func (n *node) startEngine(config Config) (err error) {
 		if n.engine, err = user.New(); err != nil {
 			return fmt.Errorf("%w; see `runm check`", err)
 		}
+		n.onClose(n.engine.Close)
 		return nil
 	}
 	n.engine = kernel.Engine{Device: n.module}
-	if n.rdmaDevice = config.RDMA; config.RDMA != "" {
-		n.fabric, err = fabric.New(n.module, config.RDMA, n.id)
+	n.onClose(n.engine.Close)
+	if config.RDMA == "" || config.StandIn {
+		return nil
+	}
+	if n.fabric, err = fabric.New(n.module, config.RDMA, n.id); err == nil {
+		n.onClose(n.fabric.Close)
 	}
 	return err
-}
-
-func (n *node) stopEngine() {
-	if n.fabric != nil {
-		n.fabric.Close()
-	}
-	if n.module != nil {
-		n.module.Close()
-	}
-}
-
-func (n *node) describeNode(context.Context, *control.Session, control.None) (control.NodeInfo, error) {
-	return control.NodeInfo{Engine: n.engine.Name(), RDMA: n.rdmaDevice}, nil
 }

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -27,57 +28,84 @@ type brood struct {
 	session   *control.Session
 	seed      *seed
 	blueprint *blueprint
+	began     time.Time
 
 	// Each channel has a slot for every child that may be in that state.
 	existing, building, running chan struct{}
 }
 
 func (n *node) fork(ctx context.Context, session *control.Session, r control.ForkRequest) (control.None, error) {
-	if r.Count < 1 || r.Parallel < 0 || len(session.Files) != 3 {
-		return control.None{}, errors.New("a fork takes a count of 1 or more, and stdin, stdout and stderr")
-	}
-	s, err := n.openSeed(ctx, r.Seed)
+	session.Linger() // The caller follows its children to the next daemon.
+	orphans, started, err := n.rejoin(session, &r)
 	if err != nil {
 		return control.None{}, err
 	}
-	defer s.release()
-
-	b := &brood{node: n, ForkRequest: r, session: session, seed: s, blueprint: s.blueprint}
-	if r.Bundle != "" {
-		spec, err := bundle.Load(r.Bundle)
-		if err != nil {
-			return control.None{}, err
-		}
-		b.blueprint = newBlueprint(r.Bundle, spec, bundle.Options{SystemdCgroup: r.SystemdCgroup})
+	b := &brood{node: n, ForkRequest: r, session: session, began: time.Now()}
+	b.running = make(chan struct{}, max(min(cmp.Or(r.Parallel, r.Count), r.Count), len(orphans)))
+	var inherited sync.WaitGroup
+	defer inherited.Wait()
+	for _, o := range orphans {
+		b.running <- struct{}{}
+		b.Seed = control.Seed{Word: o.seed.ref.Secret()} // Its name may have passed to another.
+		inherited.Go(func() {
+			defer give(b.running)
+			o.await(ctx, session)
+		})
 	}
-	if b.blueprint == nil {
-		return control.None{}, errors.New("the seed is another node's, and its configuration stays there; give a bundle with --bundle")
+	if b.Count -= started; b.Count <= 0 && r.Rejoin != nil {
+		return control.None{}, nil
 	}
-	if r.Bundle == "" && !b.blueprint.hasRoot() {
-		return control.None{}, errors.New("the parent's root has gone, as an engine's does with its container; fork through the engine, or give a bundle with --bundle")
+	if b.Count < 1 || r.Parallel < 0 || r.Token == "" || len(session.Files) != 3 {
+		return control.None{}, errors.New("a fork takes a count of 1 or more, a token, and stdin, stdout and stderr")
 	}
-	if err := n.noteRoot(r.Root); err != nil {
+	if b.seed, err = n.openSeed(ctx, b.Seed); err == nil {
+		defer b.seed.release()
+		err = b.findBlueprint()
+	}
+	if err != nil {
+		n.metrics.Forks.Note(b.began, err)
 		return control.None{}, err
 	}
 	return control.None{}, b.raise(ctx)
+}
+
+func (b *brood) findBlueprint() error {
+	b.blueprint = b.seed.blueprint
+	if b.Bundle != "" {
+		spec, err := bundle.Load(b.Bundle)
+		if err != nil {
+			return err
+		}
+		b.blueprint = newBlueprint(b.Bundle, spec, bundle.Options{SystemdCgroup: b.SystemdCgroup})
+	}
+	if b.blueprint == nil {
+		return errors.New("the seed is another node's, or was imported, and its configuration stays where it was prepared; give a bundle with --bundle")
+	}
+	if b.Bundle == "" && !b.blueprint.hasRoot() {
+		return errors.New("the parent's root has gone, as an engine's does with its container; fork through the engine, or give a bundle with --bundle")
+	}
+	return b.noteRoot(b.Root)
 }
 
 // raise runs all the children. The next ones are built while the last ones run.
 // After a failure no more start, and those that run are left to finish.
 func (b *brood) raise(ctx context.Context) error {
 	// A builder spends much of its time waiting for the kernel.
-	builders, parallel := 2*runtime.GOMAXPROCS(0), min(cmp.Or(b.Parallel, b.Count), b.Count)
+	builders := 2 * runtime.GOMAXPROCS(0)
 	b.building = make(chan struct{}, builders)
-	b.running = make(chan struct{}, parallel)
-	b.existing = make(chan struct{}, parallel+builders+2)
+	b.existing = make(chan struct{}, cap(b.running)+builders+2)
 
 	starting, halt := context.WithCancelCause(ctx)
 	defer halt(nil)
 	var children sync.WaitGroup
 	for i := 0; i < b.Count && take(starting, b.existing) && take(starting, b.building); i++ {
+		began := b.began
+		if i > 0 {
+			began = time.Now()
+		}
 		children.Go(func() {
 			defer give(b.existing)
-			if err := b.live(ctx, starting); err != nil {
+			if err := b.live(ctx, starting, began); err != nil {
 				halt(err)
 			}
 		})
@@ -98,8 +126,9 @@ func take(ctx context.Context, slots chan<- struct{}) bool {
 func give(slots <-chan struct{}) { <-slots }
 
 // live is one child, from its shell to its removal.
-func (b *brood) live(ctx, starting context.Context) error {
+func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 	c, pid, err := b.build(starting)
+	b.metrics.Forks.Note(began, err)
 	give(b.building)
 	if err != nil {
 		return err
@@ -107,10 +136,13 @@ func (b *brood) live(ctx, starting context.Context) error {
 
 	if !take(starting, b.running) {
 		err = context.Cause(starting)
-	} else if err = b.seed.status().Gone; err == nil {
+	} else if err = b.seed.whyGone(); err == nil {
+		b.steps.RLock()
 		err = child.Start(c.Root, c.ID, func() error { return c.start(ctx) })
+		b.steps.RUnlock()
 	}
 	if err != nil {
+		defer close(c.reported)
 		c.kill(nil)
 		<-c.exited
 		reap(pid)
@@ -123,6 +155,8 @@ func (b *brood) live(ctx, starting context.Context) error {
 	cancel()
 	give(b.running)
 
+	// Until the caller has heard, the next daemon must be able to tell it.
+	defer close(c.reported)
 	exit := control.Event{ID: c.ID, Pid: pid, Exited: true, Status: reap(pid)}
 	if exit.Status != 0 {
 		exit.Reason = child.Reason(c.Root, c.ID)
@@ -134,7 +168,10 @@ func (b *brood) live(ctx, starting context.Context) error {
 
 // build makes a child, as far as the created state.
 func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
-	if err := b.seed.admit(ctx); err != nil {
+	b.steps.RLock()
+	defer b.steps.RUnlock()
+	defer b.seed.beginChild()()
+	if err := b.admit(ctx, b.seed, b.began); err != nil {
 		return nil, 0, err
 	}
 	const idLength = 12
@@ -150,7 +187,13 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 		r.Shell = b.pool.TakeNamespaces()
 	}
 
-	c = &liveChild{Container: control.Container{Root: r.Root, ID: r.ID}, seed: b.seed, blueprint: b.blueprint}
+	c = &liveChild{Container: control.Container{Root: r.Root, ID: r.ID}, seed: b.seed, blueprint: b.blueprint, brood: b.Token, eager: b.Eager}
+	c.reported = make(chan struct{})
+	defer func(c *liveChild) {
+		if err != nil {
+			close(c.reported)
+		}
+	}(c)
 	c.program = control.Program{Args: r.Process.Args, Env: r.Process.Env}
 	r.KeepUpper = func(upper *os.File) { c.upper = upper }
 	r.Resume = func(process *stub.Process) (child.Resumed, error) {
@@ -160,10 +203,10 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 			c.close()
 			return child.Resumed{}, err
 		}
-		result, err := b.adopt(ctx, c, own, terms, b.Eager)
+		result, err := b.adopt(ctx, c, own, terms)
 		return child.Resumed{
 			Seed: b.seed.ref.String(), Engine: b.engine.Name(), Transport: b.seed.transport(),
-			Node: b.dir, TimeNamespace: result.TimeNamespace,
+			Node: b.config.Dir, TimeNamespace: result.TimeNamespace,
 		}, err
 	}
 	process, err := child.Create(ctx, r)
@@ -183,10 +226,15 @@ func reap(pid int) int {
 		case errors.Is(err, unix.EINTR):
 		case err != nil: // It was killed during a prepare, whose tracer has reaped it.
 			return 128 + int(unix.SIGKILL)
-		case status.Signaled():
-			return 128 + int(status.Signal())
 		default:
-			return status.ExitStatus()
+			return shellStatus(status)
 		}
 	}
+}
+
+func shellStatus(status unix.WaitStatus) int {
+	if status.Signaled() {
+		return 128 + int(status.Signal())
+	}
+	return status.ExitStatus()
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/procfs"
 )
 
@@ -41,24 +42,112 @@ func (n *node) offer(_ context.Context, session *control.Session, r control.Offe
 	if err != nil {
 		return control.OfferReply{}, err
 	}
-	dir := filepath.Join(n.dir, socketsDir, rand.Text())
+	dir := filepath.Join(n.config.Dir, socketsDir, rand.Text())
 	l, err := listenIn(dir)
 	if err != nil {
 		return control.OfferReply{}, errors.Join(fmt.Errorf("make a fork socket: %w", err), os.RemoveAll(dir))
 	}
 
+	f := &forkSocket{listener: l, savedForkSocket: savedForkSocket{
+		Dir: dir, Request: control.PrepareRequest{Container: r.Container, Name: as.Name, Scope: as.Scope, Own: true},
+	}}
+	if err := n.saveForkSocket(f); err != nil {
+		return control.OfferReply{}, errors.Join(err, l.Close(), os.RemoveAll(dir))
+	}
+	session.Linger()
+	session.OnClose(n.runForkSocket(f))
+	return control.OfferReply{Dir: dir}, nil
+}
+
+// forkSocket is one container's.
+type forkSocket struct {
+	savedForkSocket
+	listener *net.UnixListener
+	record   *ledger.Record
+}
+
+// savedForkSocket begins its record. Each change replaces Made.
+type savedForkSocket struct {
+	Dir     string
+	Request control.PrepareRequest
+	Socket  ledger.FD
+	Made    []string // the refs of its newest seeds
+}
+
+func (n *node) saveForkSocket(f *forkSocket) (err error) {
+	f.Socket = ledger.Of(f.listener)
+	if f.record, err = ledger.New("fork-socket", f.savedForkSocket); err == nil {
+		n.offered.Store(f.Dir, true)
+	}
+	return err
+}
+
+// runForkSocket serves f. Once created is called, that is until its container exits.
+func (n *node) runForkSocket(f *forkSocket) (created func()) {
 	ctx, cancel := context.WithCancel(n.ctx)
 	n.background.Go(func() {
-		defer os.RemoveAll(dir)
-		n.serveForkSocket(ctx, l, control.PrepareRequest{Container: r.Container, Name: as.name, Scope: as.scope, Own: true})
+		n.serveForkSocket(ctx, f)
+		f.record.Close()
+		f.listener.Close()
+		_ = os.RemoveAll(f.Dir) // Else the next daemon does.
+		n.offered.Delete(f.Dir)
 	})
-	session.OnClose(func() {
+	return func() {
 		n.background.Go(func() {
 			defer cancel()
-			awaitContainer(ctx, r.Container)
+			awaitContainer(ctx, f.Request.Container)
 		})
-	})
-	return control.OfferReply{Dir: dir}, nil
+	}
+}
+
+func (n *node) inheritForkSockets(estate *ledger.Estate) (starts []func(), _ error) {
+	for _, left := range estate.All("fork-socket") {
+		f := new(forkSocket)
+		changes, err := ledger.Read[[]string](left, &f.savedForkSocket)
+		if err != nil {
+			return nil, err
+		}
+		if _, twice := n.offered.Load(f.Dir); twice {
+			continue
+		}
+		if len(changes) > 0 {
+			f.Made = changes[len(changes)-1]
+		}
+		if f.listener, err = inheritListener(estate, f.Socket); err == nil {
+			err = n.saveForkSocket(f)
+		}
+		if err != nil {
+			return nil, err
+		}
+		starts = append(starts, func() {
+			created := n.runForkSocket(f)
+			time.AfterFunc(quietTimeout, func() { // Its container may still be in the making.
+				if n.ctx.Err() == nil {
+					created()
+				}
+			})
+		})
+	}
+	return starts, nil
+}
+
+func (n *node) hasForkSockets() bool {
+	for range n.offered.Range {
+		return true
+	}
+	return false
+}
+
+// sweepForkSockets removes those of the last daemon that this one has not taken over.
+func (n *node) sweepForkSockets() {
+	top := filepath.Join(n.config.Dir, socketsDir)
+	entries, _ := os.ReadDir(top) // There may be none.
+	for _, entry := range entries {
+		dir := filepath.Join(top, entry.Name())
+		if _, ours := n.offered.Load(dir); !ours {
+			_ = os.RemoveAll(dir)
+		}
+	}
 }
 
 // listenIn makes a socket for any user of the container that dir is mounted in.
@@ -93,23 +182,24 @@ func awaitContainer(ctx context.Context, container control.Container) {
 
 // serveForkSocket takes one question at a time, so that a container can keep
 // nobody but itself waiting.
-func (n *node) serveForkSocket(ctx context.Context, l *net.UnixListener, r control.PrepareRequest) {
-	defer context.AfterFunc(ctx, func() { l.Close() })()
-	var made []string
+func (n *node) serveForkSocket(ctx context.Context, f *forkSocket) {
+	defer context.AfterFunc(ctx, func() { _ = f.listener.SetDeadline(time.Now()) })()
 	for ctx.Err() == nil {
-		conn, err := l.AcceptUnix()
+		conn, err := f.listener.AcceptUnix()
 		if err != nil { // Out of descriptors, or closed.
 			time.Sleep(time.Millisecond)
 			continue
 		}
 		hangUp := context.AfterFunc(ctx, func() { conn.Close() })
 		answer := map[string]string{"role": "parent"}
-		if answer["ref"], err = n.answerQuestion(ctx, conn, r); err != nil {
+		if answer["ref"], err = n.answerQuestion(ctx, conn, f.Request); err != nil {
 			answer = map[string]string{"error": err.Error()}
-		} else if made = append(made, answer["ref"]); len(made) > maxSeeds {
-			_, _ = n.reclaim(ctx, nil, control.Seed{Word: made[0]}) // It may be gone already.
-			made = made[1:]
+		} else if f.Made = append(f.Made, answer["ref"]); len(f.Made) > maxSeeds {
+			_, _ = n.reclaim(ctx, nil, control.Seed{Word: f.Made[0]}) // It may be gone already.
+			f.Made = f.Made[1:]
 		}
+		_ = f.record.Append(f.Made) // Then the seed expires instead.
+		f.record.Compact(func() any { return f.savedForkSocket })
 		_ = conn.SetWriteDeadline(time.Now().Add(questionTimeout))
 		_ = json.NewEncoder(conn).Encode(answer) // It may have gone.
 		hangUp()
@@ -133,6 +223,8 @@ func (n *node) answerQuestion(ctx context.Context, conn *net.UnixConn, r control
 	if controlErr := raw.Control(func(fd uintptr) { err = unix.Fstat(int(fd), &st) }); controlErr != nil || err != nil {
 		return "", errors.Join(controlErr, err)
 	}
+	n.steps.RLock()
+	defer n.steps.RUnlock()
 	reply, err := n.prepareFor(ctx, r, st.Ino)
 	return reply.Ref, err
 }

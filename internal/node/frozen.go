@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -24,41 +25,51 @@ const (
 // keep starts to make a new seed independent of its parent's container. The user
 // engine drains the shadows into the store. The kernel holds their memory as it is,
 // and that is drained only if the parent comes to need the room.
-func (n *node) keep(s *seed, frozen *capture.Frozen, began time.Time) (<-chan error, error) {
-	shadows, err := n.holdShadows(s, frozen)
-	if err != nil {
-		return nil, err
+func (n *node) keep(s *seed, began time.Time) <-chan error {
+	s.frozen.Outlast()
+	result := make(chan error, 1)
+	if !s.LetGo {
+		s.heldBytes.Store(s.held.Len())
 	}
-	ctx, cancel := context.WithCancel(n.ctx)
-	result, ended := make(chan error, 1), make(chan struct{})
-	s.onFree(func() {
-		cancel()
-		<-ended
-	})
-	go func() {
-		defer close(ended)
-		defer closeAll(shadows)
-		err := drain(ctx, s, frozen, s.held.Missing(frozen.InShadow...))
+	s.chores.Go(func() {
+		err := drain(s, s.held.Missing(s.frozen.InShadow...))
 		if err == nil {
-			s.drainTime.Store(int64(time.Since(began)))
+			_ = s.change(func() { s.DrainTime = cmp.Or(s.DrainTime, time.Since(began)) })
 		}
-		frozen.DismissShadow()
-		for _, shadow := range shadows {
+		s.frozen.DismissShadow()
+		for _, shadow := range s.shadows {
 			if err := shadow.Unmap(shadow.files); err != nil {
 				n.log.Warn("the seed keeps its parent's mapped files open", "seed", s.ref.ID, "error", err)
 			}
 		}
 		result <- err
-		if err == nil && len(shadows) > 0 && awaitPressure(ctx, frozen, s.held.Len()) {
+		if err == nil && len(s.shadows) > 0 && awaitPressure(s.ctx, s.frozen, s.held.Len()) {
 			n.log.Info("seed is drained, since its parent is short of memory", "seed", s.ref.ID)
-			n.letGo(ctx, s, frozen)
+			n.letGo(s)
 		}
-	}()
-	return result, nil
+	})
+	return result
 }
 
-func drain(ctx context.Context, s *seed, frozen *capture.Frozen, pages span.Set) error {
-	err := s.memory.Store().Fill(ctx, pages, frozen)
+// guardShadows has the warden end the shadows, should no daemon follow this one. It
+// also sees to the end of those that the kernel holds.
+func (n *node) guardShadows(s *seed) error {
+	s.onFree(func() { closeAll(s.shadows) })
+	if s.frozen == nil {
+		return nil
+	}
+	for _, pidfd := range s.frozen.Pidfds() {
+		dismiss, err := n.warden.Guard(int(pidfd.Fd()), -1, -1)
+		if err != nil {
+			return err
+		}
+		s.onFree(dismiss)
+	}
+	return nil
+}
+
+func drain(s *seed, pages span.Set) error {
+	err := s.memory.Store().Fill(s.ctx, pages, s.frozen)
 	if err != nil {
 		err = fmt.Errorf("the seed's memory was lost: %w", err)
 		s.end(err)
@@ -75,15 +86,11 @@ type heldShadow struct {
 
 // holdShadows has the kernel engine hold the shadows' anonymous memory. A file's
 // pages are left out, since the file may change.
-func (n *node) holdShadows(s *seed, frozen *capture.Frozen) (shadows []heldShadow, retErr error) {
+func (n *node) holdShadows(s *seed) error {
 	if n.module == nil {
-		return nil, nil
+		return nil
 	}
-	defer func() {
-		if retErr != nil {
-			closeAll(shadows)
-		}
-	}()
+	frozen := s.frozen
 	s.held = s.memory.FromFile().Missing(frozen.InShadow...)
 	var routes []kmod.Route
 	for process := range s.descriptor.Processes {
@@ -94,7 +101,7 @@ func (n *node) holdShadows(s *seed, frozen *capture.Frozen) (shadows []heldShado
 		}
 		areas, err := procfs.Process(frozen.ShadowPid(process)).Maps()
 		if err != nil {
-			return shadows, err
+			return err
 		}
 		var files span.Set
 		for _, area := range areas {
@@ -104,15 +111,14 @@ func (n *node) holdShadows(s *seed, frozen *capture.Frozen) (shadows []heldShado
 		}
 		shadow, err := n.module.NewShadow(frozen.ShadowPid(process))
 		if err != nil {
-			return shadows, err
+			return err
 		}
-		shadows = append(shadows, heldShadow{shadow, files})
+		s.shadows = append(s.shadows, heldShadow{shadow, files})
 		for _, run := range pages {
 			routes = append(routes, kmod.Route{Span: run, Source: shadow, From: run.Start - origin})
 		}
 	}
-	s.heldBytes.Store(s.held.Len())
-	return shadows, kernel.Route(s.memory, 0, routes)
+	return kernel.Route(s.memory, 0, routes)
 }
 
 func closeAll(shadows []heldShadow) {
@@ -143,8 +149,8 @@ func awaitPressure(ctx context.Context, frozen *capture.Frozen, held uint64) boo
 
 // letGo copies what is held into the store, and drops all references to the
 // parent's pages. Peers that read those by RDMA ask for a new grant.
-func (n *node) letGo(ctx context.Context, s *seed, frozen *capture.Frozen) {
-	if drain(ctx, s, frozen, s.held) != nil {
+func (n *node) letGo(s *seed) {
+	if drain(s, s.held) != nil {
 		return
 	}
 	n.granting.Lock()
@@ -153,6 +159,9 @@ func (n *node) letGo(ctx context.Context, s *seed, frozen *capture.Frozen) {
 		n.log.Warn("the parent's pages stay held", "seed", s.ref.ID, "error", err)
 		return
 	}
-	s.heldBytes.Store(0)
+	if s.change(func() { s.LetGo = true }) == nil {
+		closeAll(s.shadows)
+		s.heldBytes.Store(0)
+	}
 	n.revoke(func(g fabric.Granted) bool { return slices.Contains(g.Stores, kernel.Of(s.memory.Store())) })
 }

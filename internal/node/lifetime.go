@@ -2,32 +2,45 @@ package node
 
 import (
 	"context"
-	"errors"
-	"maps"
+	"sync/atomic"
 	"time"
 
-	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/transport"
 )
 
 const (
-	// A node that has children of another's seed keeps a lease on it. If the
-	// node dies, the origin keeps the pages no longer than this.
-	leaseTime = time.Minute
-	// checkInterval is how often a copy's origin hears from this node.
-	checkInterval = leaseTime / 4
+	// checksPerLease is how often a copy that is in use tells its keepers so. An idle
+	// one does so at every idleChecks of those times.
+	checksPerLease = 6
+	idleChecks     = 3
 	// linger keeps the lease between the forks of a burst.
 	linger = 250 * time.Millisecond
 )
 
-// tend frees a seed when it is gone and unused, and meanwhile keeps a copy's
-// lease in step with its use.
-func (n *node) tend(s *seed) {
-	for stopping := n.ctx.Done(); ; {
-		wait, freed := s.settle()
-		if s.origin == nil {
-			n.revokeIdle(s)
+func (n *node) checkInterval() time.Duration { return n.config.Lease / checksPerLease }
+
+// tend frees a seed when it is gone and unused, and meanwhile keeps it in touch with
+// the cluster, beginning at once if it is asked to.
+func (n *node) tend(s *seed, atOnce bool) {
+	var checking atomic.Bool
+	check := func() {
+		if checking.CompareAndSwap(false, true) {
+			s.chores.Go(func() {
+				defer checking.Store(false)
+				n.checkIn(s)
+			})
 		}
-		if freed {
+	}
+	if n.advertise(s); atOnce {
+		check()
+	}
+	ticker := time.NewTicker(n.checkInterval())
+	defer ticker.Stop()
+	var lingered <-chan time.Time
+	for stopping, ticks := n.ctx.Done(), 0; ; {
+		wait, freed := n.settle(s)
+		n.revokeIdle(s)
+		if n.dropName(s); freed {
 			break
 		}
 		select {
@@ -36,93 +49,89 @@ func (n *node) tend(s *seed) {
 			s.update(func() { clear(s.holders) })
 			stopping = nil
 		case <-s.changed:
-			if s.origin != nil && s.status().Gone == nil {
-				select {
-				case <-time.After(linger):
-					n.checkLease(s)
-				case <-stopping:
-				}
+			if s.copied && lingered == nil {
+				lingered = time.After(linger)
+			}
+		case <-lingered:
+			lingered = nil
+			check()
+		case <-ticker.C:
+			if ticks++; ticks%idleChecks == 0 || !s.isIdleCopy() {
+				check()
 			}
 		case <-time.After(wait):
-			if s.origin != nil {
-				n.checkLease(s)
-			}
 		}
 	}
+	n.retire(s)
+}
 
-	n.seeds.bury(s)
-	if s.origin != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-		_ = n.hold(ctx, s, 0) // Otherwise the lease runs out.
-		cancel()
-	}
-	s.free()
-	n.log.Info("seed is freed", "seed", s.ref.ID, "reason", s.status().Gone)
+func (s *seed) isIdleCopy() (idle bool) {
+	s.update(func() { idle = s.copied && !s.Charged && s.users == 0 && s.leased.IsZero() })
+	return idle
 }
 
 // settle marks the seed as freed if it can be, and else says how soon that may
 // change by itself.
-func (s *seed) settle() (wait time.Duration, freed bool) {
+func (n *node) settle(s *seed) (wait time.Duration, freed bool) {
 	s.update(func() {
-		now := time.Now()
-		maps.DeleteFunc(s.holders, func(_ ref.ID, until time.Time) bool { return !until.After(now) })
-		s.freed = s.gone != nil && s.users == 0 && len(s.holders) == 0
-		freed, wait = s.freed, checkInterval
-		if s.gone == nil && s.origin == nil {
-			wait = s.expires.Sub(now)
+		held := s.forgetHolders(n.config.Lease)
+		s.freed = s.freed || s.gone != nil && s.users == 0 && !held
+		freed, wait = s.freed, n.config.Lease
+		if s.gone == nil && s.leads() {
+			wait = time.Until(s.Expires)
 		}
 	})
 	return wait, freed
 }
 
-// checkLease renews the lease on a copy that is in use, and gives up any other.
-// The answer also says whether the seed is gone.
-func (n *node) checkLease(s *seed) {
-	s.leasing.Lock()
-	defer s.leasing.Unlock()
-	var lease time.Duration
-	s.update(func() {
-		if s.users > 0 {
-			lease = leaseTime
-		} else {
-			s.leased = time.Time{}
-		}
-	})
-	err := n.hold(n.ctx, s, lease)
-	if err != nil && time.Now().After(s.status().Expires) {
-		s.end(ref.ErrExpired)
+// checkIn is all that is done for a seed now and then.
+func (n *node) checkIn(s *seed) {
+	if s.copied {
+		n.weanOff(s)
+		n.checkLease(s)
+	} else if s.hasNewWorkingSet() {
+		_ = s.change(func() {})
+	}
+	n.keepName(s.ctx, s)
+	var leads bool
+	if s.update(func() { leads = s.leads() }); leads {
+		_, _ = n.recruit(s.ctx, s) // It is tried again.
+	}
+	n.advertise(s)
+}
+
+func (s *seed) hasNewWorkingSet() (changed bool) {
+	s.update(func() { changed = s.recorded != s.memory.WorkingSet.Bytes() })
+	return changed
+}
+
+// weanOff ends the lease on a seed that is gone, once this node has all that its
+// children can need.
+func (n *node) weanOff(s *seed) {
+	var candidate bool
+	s.update(func() { candidate = s.gone != nil && s.starting == 0 && !s.Charged && !s.Independent })
+	if !candidate {
+		return
+	}
+	n.cache.evicting.Lock()
+	defer n.cache.evicting.Unlock()
+	if s.complete() {
+		_ = s.change(func() { s.Independent = true })
 	}
 }
 
-// lease makes sure that the origin keeps the pages of a copy that is in use.
-func (n *node) lease(ctx context.Context, s *seed) error {
-	if s.origin == nil || s.isLeased() {
-		return nil
+func (n *node) retire(s *seed) {
+	s.cancel()
+	s.chores.Wait()
+	if n.registry != nil {
+		n.registry.Drop(s.ref.ID)
 	}
-	s.leasing.Lock()
-	defer s.leasing.Unlock()
-	if s.isLeased() {
-		return nil
+	n.seeds.bury(s, n.totals(s))
+	if s.copied {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+		_ = n.holdAll(ctx, s, transport.Holder{}) // Otherwise the lease runs out.
+		cancel()
 	}
-	return n.hold(ctx, s, leaseTime)
-}
-
-func (s *seed) isLeased() (ok bool) {
-	s.update(func() { ok = time.Until(s.leased) > 2*checkInterval })
-	return ok
-}
-
-func (n *node) hold(ctx context.Context, s *seed, lease time.Duration) error {
-	until := time.Now().Add(lease)
-	status, err := s.origin.Hold(ctx, n.id, lease)
-	if err == nil {
-		s.update(func() { s.leased = until })
-	}
-	return s.askOrigin(status, err)
-}
-
-// isFinal reports whether an origin's error means that it will never again
-// start a child of the seed.
-func isFinal(err error) bool {
-	return errors.Is(err, ref.ErrReclaimed) || errors.Is(err, ref.ErrExpired) || errors.Is(err, ref.ErrUnknown)
+	s.free()
+	n.log.Info("seed is freed", "seed", s.ref.ID, "reason", s.whyGone())
 }

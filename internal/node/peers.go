@@ -2,36 +2,35 @@ package node
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
+	"strings"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/ref"
-	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/transport"
 )
 
-// servePeers starts to serve the seeds that are prepared here to other nodes.
-func (n *node) servePeers(config Config) (err error) {
+// servePeers starts to serve this node's seeds to others.
+func (n *node) servePeers() error {
+	if !n.listens {
+		return nil
+	}
 	server, err := transport.NewServer(n.cluster, n.findForPeer, n.log)
 	if err != nil {
 		return err
 	}
-	l, err := net.Listen("tcp", config.Listen)
+	server.Keep = n.takeCharge
+	l, err := listenTCP(n.config.Listen)
 	if err != nil {
 		return err
 	}
-	if n.addr = config.Advertise; n.addr == "" {
-		n.addr, err = reachableAt(l.Addr().(*net.TCPAddr).AddrPort())
-	}
-	if err == nil {
-		err = ref.CheckAddr(n.addr)
-	}
-	if err != nil {
-		l.Close()
-		return err
+	if host, anyPort := strings.CutSuffix(n.addr, ":0"); anyPort {
+		n.addr = fmt.Sprint(host, ":", l.Addr().(*net.TCPAddr).Port)
 	}
 	n.background.Go(func() {
 		if err := server.Serve(n.ctx, l); err != nil {
@@ -41,83 +40,177 @@ func (n *node) servePeers(config Config) (err error) {
 	return nil
 }
 
-// reachableAt returns the address for refs. For a listener on every interface,
-// that is the machine's first one.
-func reachableAt(listener netip.AddrPort) (string, error) {
-	if ip := listener.Addr().Unmap(); !ip.IsUnspecified() {
-		return netip.AddrPortFrom(ip, listener.Port()).String(), nil
-	}
-	addrs, err := net.InterfaceAddrs()
-	if err != nil {
-		return "", err
-	}
-	for _, addr := range addrs {
-		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().IsGlobalUnicast() {
-			return netip.AddrPortFrom(prefix.Addr(), listener.Port()).String(), nil
+// listenTCP waits a moment for a port, which a process that the last daemon or its
+// warden was starting may still have.
+func listenTCP(addr string) (l net.Listener, err error) {
+	for range 50 {
+		if l, err = net.Listen("tcp", addr); !errors.Is(err, unix.EADDRINUSE) {
+			break
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
-	return "", errors.New("this machine has no address at which other nodes could reach it; give one with --advertise")
+	return l, err
 }
 
 func (n *node) findForPeer(id ref.ID, key ref.Key) (transport.Seed, error) {
 	s, err := n.seeds.find(id, key)
 	if err != nil {
-		return nil, err
-	}
-	if s.origin != nil {
-		return nil, ref.ErrUnknown
+		return nil, forPeer(err)
 	}
 	return served{n, s}, nil
 }
 
-// served is a seed that was prepared here, as other nodes see it.
+// forPeer turns a seed's loss from this node into ErrUnknown: another may have it still.
+func forPeer(gone error) error {
+	if isEnd(gone) || errors.Is(gone, ref.ErrWrongKey) || errors.Is(gone, ref.ErrUnknown) {
+		return gone
+	}
+	return fmt.Errorf("%w: %s", ref.ErrUnknown, gone.Error())
+}
+
+// served is a seed on this node, as other nodes see it.
 type served struct {
 	node *node
 	seed *seed
 }
 
-func (p served) Manifest(context.Context) (transport.Manifest, error) {
-	status := p.seed.status()
-	read, written := p.seed.memory.WorkingSet.Pages()
-	return transport.Manifest{Descriptor: p.seed.encoded, Read: read, Written: written, Expires: status.Expires}, status.Gone
+// holder is another node that has some of a seed which this one keeps.
+type holder struct {
+	serial uint64
+	addr   string
+	// heard is when it last spoke, and leased when its lease ends.
+	heard, leased time.Time
 }
 
-func (p served) Hold(_ context.Context, holder ref.ID, lease time.Duration) (_ transport.Status, err error) {
-	s := p.seed
-	s.update(func() {
-		if s.freed {
-			err = s.gone
+// holdForOthers stands in for the leases of nodes that are still to take one here.
+// It is called under the lock.
+func (s *seed) holdForOthers(lease time.Duration) {
+	s.holders[ref.ID{}] = holder{leased: time.Now().Add(lease)}
+}
+
+// forgetHolders drops those that have fallen silent, and reports whether any has a
+// lease. It is called under the lock.
+func (s *seed) forgetHolders(silence time.Duration) (held bool) {
+	now := time.Now()
+	for id, h := range s.holders {
+		if h.leased.After(now) {
+			held = true
+		} else if now.Sub(h.heard) > silence {
+			delete(s.holders, id)
+			s.tree.Remove(id)
+		}
+	}
+	return held
+}
+
+// obey makes the changes that a holder asks of a keeper, under the lock.
+func (s *seed) obey(h *transport.Holder) {
+	if h.Reclaim && s.gone == nil {
+		s.gone = ref.ErrReclaimed
+	}
+	if h.Use {
+		s.refresh(h.TTL)
+		s.used = s.used || !h.Keeps // A keeper tells all the others itself.
+	}
+	if s.gone != nil {
+		s.wake()
+	}
+}
+
+func (p served) Hold(_ context.Context, h transport.Holder) (status transport.Status, err error) {
+	n, s := p.node, p.seed
+	_ = s.change(func() {
+		switch {
+		case s.freed || s.gone != nil && !isEnd(s.gone):
+			err = forPeer(s.gone)
+			return
+		case !s.keeps():
+			err = fmt.Errorf("%w: this node has only a part of it", ref.ErrUnknown)
 			return
 		}
-		s.holders[holder] = time.Now().Add(min(lease, leaseTime))
+		s.obey(&h)
+		if h.Rank == 0 {
+			h.Rank = max(uint64(time.Now().UnixMicro()), s.Rank+1)
+		}
+		if h.Serial > s.holders[h.Node].serial {
+			n.noteHolder(s, &h)
+		}
+		status = n.statusFor(s, h.Keeps)
+		if status.Rank = h.Rank; h.Leaving {
+			h.Addr = ""
+		}
+		status.Sources = s.tree.Place(h.Node, h.Addr, h.Rank)
 	})
-	s.wake()
-	return p.status(), err
-}
-
-func (p served) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {
-	if !p.seed.use() {
-		return p.seed.status().Gone
+	if err == nil {
+		s.memory.WorkingSet.Adopt(h.Read, h.Written)
 	}
-	defer p.seed.release()
-	return p.seed.memory.ReadLayer(ctx, layer, pages, buf)
+	return status, err
 }
 
-func (p served) Renew(ctx context.Context, ttl time.Duration) (transport.Status, error) {
-	err := p.seed.renew(ctx, ttl)
-	return p.status(), err
+// noteHolder is called under the lock.
+func (n *node) noteHolder(s *seed, h *transport.Holder) {
+	now := time.Now()
+	if h.Keeps {
+		n.nameKeeper(s, transport.Keeper{Addr: h.Addr, Rank: h.Rank, Leaving: h.Leaving}).heard = now
+	} else if was := s.holders[h.Node].addr; was != s.ref.Addr {
+		delete(s.keepers, was)
+	}
+	if h.Lost != "" {
+		s.tree.RemoveAt(h.Lost)
+	}
+	s.holders[h.Node] = holder{serial: h.Serial, addr: h.Addr, heard: now, leased: now.Add(min(h.Lease, maxLease))}
 }
 
-func (p served) Reclaim(context.Context) error {
-	p.seed.end(ref.ErrReclaimed)
-	return nil
-}
-
-// status puts the seed's state in the protocol's terms.
-func (p served) status() transport.Status {
-	status := p.seed.status()
-	if status.Gone != nil && !errors.Is(status.Gone, ref.ErrExpired) {
-		status.Gone = ref.ErrReclaimed
+// statusFor is called under the lock, at a keeper.
+func (n *node) statusFor(s *seed, keeper bool) transport.Status {
+	status := transport.Status{
+		Left: time.Until(s.Expires), TTL: s.TTL, Replicas: s.Replicas,
+		Expired: errors.Is(s.gone, ref.ErrExpired), Reclaimed: errors.Is(s.gone, ref.ErrReclaimed),
+		Keepers: append(n.liveKeepers(s), transport.Keeper{Addr: n.addr, Rank: s.Rank, Leaving: n.draining.Load()}),
+	}
+	if keeper && s.Claim != nil {
+		status.Claim, _ = json.Marshal(s.Claim) // It is plain data.
 	}
 	return status
+}
+
+func (p served) Join(ctx context.Context, h transport.Holder) (transport.Status, transport.Manifest, error) {
+	status, err := p.Hold(ctx, h)
+	if err != nil {
+		return status, transport.Manifest{}, err
+	}
+	p.seed.served.Add(uint64(len(p.seed.encoded)))
+	return status, p.manifest(), nil
+}
+
+func (p served) manifest() transport.Manifest {
+	read, written := p.seed.memory.WorkingSet.Pages()
+	return transport.Manifest{Descriptor: p.seed.encoded, Read: read, Written: written}
+}
+
+func (p served) ReadPages(ctx context.Context, read transport.Read, buf []byte) error {
+	s := p.seed
+	if !s.use() {
+		return forPeer(s.whyGone())
+	}
+	defer s.release()
+	var fetches bool
+	s.update(func() { fetches = s.keeps() || s.Rank < read.Rank })
+	if !fetches && s.memory.Uses(read.Layer, read.Pages) {
+		pages := s.memory.Layer(read.Layer).Store
+		defer pages.Pin(read.Pages)()
+		if len(pages.Missing(read.Pages)) > 0 {
+			return errors.New("it does not have those pages")
+		}
+	}
+	if !s.isKeeper() { // The asker has other sources, and the patience.
+		ctx = context.WithValue(ctx, relayed{}, true)
+	}
+	err := s.memory.ReadLayer(ctx, read.Layer, read.Pages, buf)
+	if err == nil {
+		s.served.Add(uint64(len(buf)))
+	} else if isOutage(err) || isEnd(err) || errors.Is(err, ref.ErrUnknown) {
+		err = errors.New(err.Error()) // It is not this node's.
+	}
+	return err
 }

@@ -5,10 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
-	"github.com/runm-project/runm/internal/capture"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/ref"
@@ -22,44 +20,60 @@ func (n *node) prepare(ctx context.Context, _ *control.Session, r control.Prepar
 
 // prepareFor makes a seed. If the parent has asked for it on its fork socket,
 // asker is the inode of the daemon's end of that connection.
-func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker uint64) (control.PrepareReply, error) {
+func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker uint64) (_ control.PrepareReply, err error) {
 	began := time.Now()
+	defer func() { n.metrics.Prepares.Note(began, err) }()
 	if r.TTL < 0 {
 		return control.PrepareReply{}, errors.New("a time to live can't be negative")
+	}
+	if err := n.checkReplicas(r.Replicas); err != nil {
+		return control.PrepareReply{}, err
 	}
 	parent, err := n.loadParent(r.Container)
 	if err != nil {
 		return control.PrepareReply{}, err
 	}
 	parent.Asker = asker
-	s := newSeed(ref.New(n.cluster, n.addr))
-	if parent.seed != nil {
-		s.onFree(parent.seed.release)
+	s := n.newSeed(ref.New(n.cluster, n.addr))
+	if s.ancestor = parent.seed; s.ancestor != nil {
+		s.onFree(s.ancestor.release)
 	}
 
-	var frozen *capture.Frozen
 	as, err := n.nameFor(r, parent)
 	if err == nil {
-		frozen, err = n.freeze(ctx, parent, s)
+		err = n.freeze(ctx, parent, s)
 	}
-	s.ttl = cmp.Or(r.TTL, defaultTTL)
-	s.expires = time.Now().Add(s.ttl)
-	var drained <-chan error
+	if s.begin(r.TTL, r.Replicas); err == nil {
+		err = cmp.Or(n.holdShadows(s), n.guardShadows(s))
+	}
 	if err == nil {
-		drained, err = n.keep(s, frozen, began)
+		err = n.save(s)
 	}
 	if err != nil {
 		s.free()
 		return control.PrepareReply{}, err
 	}
-
-	n.seeds.add(s, as)
-	n.background.Go(func() { n.tend(s) })
-	n.log.Info("seed is prepared", "seed", s.ref.ID, "parent", r.ID, "bytes", s.descriptor.MemoryBytes(), "pause", s.pause)
+	drained := n.keep(s, began)
+	if err := n.launch(ctx, s, as, r.Own); err != nil {
+		return control.PrepareReply{}, err
+	}
+	n.log.Info("seed is prepared", "seed", s.ref.ID, "parent", r.ID, "bytes", s.descriptor.MemoryBytes(), "pause", s.frozen.Pause)
 	if r.Drain {
 		err = <-drained
 	}
 	return control.PrepareReply{Ref: s.ref.Secret()}, err
+}
+
+// launch makes a new seed known. One that can't have its name is reclaimed.
+func (n *node) launch(ctx context.Context, s *seed, as name, ownName bool) error {
+	n.seeds.add(s)
+	err := n.publish(ctx, s, as, ownName)
+	if err != nil {
+		s.end(ref.ErrReclaimed)
+	}
+	replicated := s.Replicas > 0
+	n.background.Go(func() { n.tend(s, replicated) })
+	return err
 }
 
 // examine is a dry run of a prepare.
@@ -89,37 +103,36 @@ func (n *node) nameFor(r control.PrepareRequest, parent *parent) (name, error) {
 	if err != nil || !r.Own {
 		return as, err
 	}
-	if old := n.seeds.named(as); old != nil && old.status().Gone == nil && old.program != parent.program {
-		return as, fmt.Errorf("the name %s belongs to a seed of another image or command; reclaim that, or choose another name", as.name)
+	if _, old, _ := n.seeds.named(as); old != nil && !old.copied && old.whyGone() == nil && old.program != parent.program {
+		return as, fmt.Errorf("the name %s belongs to a seed of another image or command; reclaim that, or choose another name", as.Name)
 	}
 	return as, nil
 }
 
 // freeze fills in a new seed from a running container.
-func (n *node) freeze(ctx context.Context, parent *parent, s *seed) (*capture.Frozen, error) {
+func (n *node) freeze(ctx context.Context, parent *parent, s *seed) error {
 	pages, err := n.engine.NewStore()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	s.onFree(pages.Close)
-	frozen, err := n.capturer.Prepare(ctx, &parent.Parent, pages)
-	if err != nil {
-		return nil, err
+	if s.frozen, err = n.capturer.Prepare(ctx, &parent.Parent, pages); err != nil {
+		return err
 	}
-	s.onFree(frozen.Close)
+	s.onFree(s.frozen.Close)
 
-	d := frozen.Descriptor
-	s.descriptor, s.pause, s.blueprint, s.program = d, frozen.Pause, parent.blueprint, parent.program
+	d := s.frozen.Descriptor
+	s.descriptor, s.lenders, s.blueprint, s.program = d, make([]*seed, len(d.Layers)), parent.blueprint, parent.program
 	if s.encoded, err = d.Encode(); err != nil {
-		return nil, err
+		return err
 	}
 	if s.base, err = resume.Base(d); err != nil {
-		return nil, err
+		return err
 	}
-	layers := []engine.Layer{{Store: pages, Source: frozen, Held: n.module != nil}}
-	for _, id := range d.Layers[1:] {
-		layers = append(layers, parent.seed.memory.Layer(slices.Index(parent.seed.descriptor.Layers, id)))
+	layers := []engine.Layer{{Store: pages, Source: s.frozen, Held: n.module != nil}}
+	for i := 1; i < len(d.Layers); i++ {
+		layers = append(layers, s.borrow(i, s.ancestor))
 	}
 	s.memory = engine.NewMemory(d, layers)
-	return frozen, nil
+	return nil
 }

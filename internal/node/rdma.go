@@ -25,19 +25,15 @@ func (p served) Link(_ context.Context, node ref.ID) (transport.Ticket, error) {
 }
 
 // Grant opens the pages that this seed uses, as far as they are in memory here.
-func (p served) Grant(ctx context.Context, link ref.ID) (transport.Grant, error) {
+func (p served) Grant(_ context.Context, link ref.ID) (transport.Grant, error) {
 	n, s := p.node, p.seed
-	if n.fabric == nil {
+	if n.fabric == nil || !s.isKeeper() {
 		return transport.Grant{}, transport.ErrNoLink
 	}
 	if !s.use() {
-		return transport.Grant{}, s.status().Gone
+		return transport.Grant{}, forPeer(s.whyGone())
 	}
 	defer s.release()
-	manifest, err := p.Manifest(ctx)
-	if err != nil {
-		return transport.Grant{}, err
-	}
 
 	n.granting.RLock()
 	defer n.granting.RUnlock()
@@ -50,7 +46,7 @@ func (p served) Grant(ctx context.Context, link ref.ID) (transport.Grant, error)
 		}
 		layers[i] = fabric.Layer{Store: kernel.Of(store), Pages: absent.Missing(s.memory.Used(i)...)}
 	}
-	return n.fabric.Grant(link, s.ref.ID, manifest, layers)
+	return n.fabric.Grant(link, s.ref.ID, p.manifest(), layers)
 }
 
 func (n *node) revoke(match func(fabric.Granted) bool) {
@@ -61,33 +57,33 @@ func (n *node) revoke(match func(fabric.Granted) bool) {
 
 // revokeIdle shuts a seed that is gone to all nodes but those with children of it.
 func (n *node) revokeIdle(s *seed) {
+	if s.whyGone() == nil {
+		return
+	}
 	n.revoke(func(g fabric.Granted) (idle bool) {
 		if g.Seed == s.ref.ID {
-			s.update(func() { idle = s.gone != nil && s.holders[g.Node].IsZero() })
+			s.update(func() { idle = s.gone != nil && !s.holders[g.Node].leased.After(time.Now()) })
 		}
 		return idle
 	})
 }
 
-// fetchManifest asks a copy's origin for it: by RDMA if both nodes have that.
-func (n *node) fetchManifest(s *seed) (transport.Manifest, *fabric.Access, error) {
-	if n.fabric != nil && !n.fabric.Doubtful(s.ref.Addr) {
-		access, err := n.fabric.Open(n.ctx, s.ref.Addr, s.origin)
-		switch {
-		case err == nil:
-			return access.Manifest, access, nil
-		case errors.Is(err, transport.ErrUnreachable):
-			return transport.Manifest{}, nil, err
-		}
-		n.noteFallback(s, err)
+// openByRDMA returns neither access nor an error if the keeper is to be asked over TCP.
+func (n *node) openByRDMA(s *seed, keeper string) (*fabric.Access, error) {
+	if n.fabric == nil || n.fabric.Doubtful(keeper) {
+		return nil, nil
 	}
-	manifest, err := s.origin.Manifest(n.ctx)
-	return manifest, nil, err
+	access, err := n.fabric.Open(n.ctx, keeper, n.remote(s, keeper))
+	if errors.Is(err, transport.ErrUnreachable) {
+		return nil, err
+	}
+	n.noteFallback(s, keeper, err)
+	return access, nil
 }
 
-func (n *node) noteFallback(s *seed, err error) {
-	if !errors.Is(err, transport.ErrNoRDMA) && !isFinal(err) {
-		n.log.Warn("pages come over TCP instead of RDMA", "seed", s.ref.ID, "origin", s.ref.Addr, "error", err)
+func (n *node) noteFallback(s *seed, keeper string, err error) {
+	if err != nil && !errors.Is(err, transport.ErrNoRDMA) && !errors.Is(err, ref.ErrUnknown) && !isEnd(err) {
+		n.log.Warn("pages come over TCP instead of RDMA", "seed", s.ref.ID, "keeper", keeper, "error", err)
 	}
 }
 
@@ -100,7 +96,7 @@ func (n *node) route(s *seed, access *fabric.Access) error {
 	if access != nil && copy(direct, access.Routes) < len(direct) {
 		return fmt.Errorf("the origin has granted %d of %d layers", len(access.Routes), len(direct))
 	}
-	for _, layer := range s.ownLayers {
+	for _, layer := range s.ownLayers() {
 		if err := kernel.Route(s.memory, layer, direct[layer]); err != nil {
 			return err
 		}
@@ -116,7 +112,7 @@ func (n *node) route(s *seed, access *fabric.Access) error {
 
 // relink gets a copy a new grant in the background, if it has none that works.
 func (n *node) relink(s *seed) {
-	if n.fabric == nil || s.origin == nil || s.access.Load().Up() || !s.relinking.CompareAndSwap(false, true) {
+	if n.fabric == nil || s.isKeeper() || s.access.Load().Up() || !s.relinking.CompareAndSwap(false, true) {
 		return
 	}
 	if !s.use() {
@@ -124,12 +120,13 @@ func (n *node) relink(s *seed) {
 	}
 	n.background.Go(func() {
 		defer s.release()
-		access, err := n.fabric.Open(n.ctx, s.ref.Addr, s.origin)
-		if err == nil {
-			err = n.route(s, access)
-		}
-		if err != nil {
-			n.noteFallback(s, err)
+		var keepers []string
+		if s.update(func() { keepers = n.keepersOf(s) }); len(keepers) > 0 {
+			access, err := n.fabric.Open(n.ctx, keepers[0], n.remote(s, keepers[0]))
+			if err == nil {
+				err = n.route(s, access)
+			}
+			n.noteFallback(s, keepers[0], err)
 		}
 		time.AfterFunc(relinkInterval, func() { s.relinking.Store(false) })
 	})

@@ -4,25 +4,25 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"time"
 
 	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/stub"
-	"github.com/runm-project/runm/internal/transport"
 )
 
 // openSeed is useSeed for a caller that wants children of it.
 func (n *node) openSeed(ctx context.Context, given control.Seed) (*seed, error) {
-	s, err := n.useSeed(ctx, given)
+	if n.draining.Load() {
+		return nil, errDraining
+	}
+	s, err := n.useSeed(ctx, given, true)
 	if err != nil {
 		return nil, err
 	}
-	if err = resume.CheckHost(s.descriptor); err == nil {
-		err = n.lease(ctx, s)
-	}
-	if err != nil && (!errors.Is(err, transport.ErrUnreachable) || !s.complete()) {
+	if err := resume.CheckHost(s.descriptor); err != nil {
 		s.release()
 		return nil, err
 	}
@@ -30,24 +30,37 @@ func (n *node) openSeed(ctx context.Context, given control.Seed) (*seed, error) 
 	return s, nil
 }
 
-// open begins a child whose container the caller builds.
-func (n *node) open(ctx context.Context, session *control.Session, given control.Seed) (control.OpenReply, error) {
+// opening is a child whose container the caller is building.
+type opening struct {
+	seed  *seed
+	began time.Time
+	done  func()
+}
+
+// open begins such a child.
+func (n *node) open(ctx context.Context, session *control.Session, given control.Seed) (_ control.OpenReply, err error) {
+	began := time.Now()
+	defer func() {
+		if err != nil && !given.Here { // With fork-auto, that is a cold start.
+			n.metrics.Forks.Note(began, err)
+		}
+	}()
 	s, err := n.openSeed(ctx, given)
 	if err != nil {
 		return control.OpenReply{}, err
 	}
+	o := &opening{s, began, s.beginChild()}
+	session.OnClose(o.done)
 	session.OnClose(s.release)
 	// The caller may yet find that the seed is not for it, and that is no use of
-	// it. Only a copy is renewed here, by asking its origin whether it is gone.
-	if s.origin != nil {
-		err = s.admit(ctx)
-	} else {
-		err = s.status().Gone
+	// it. Only a copy is renewed here, by asking a keeper whether it is gone.
+	if err = s.whyGone(); s.copied {
+		err = n.admit(ctx, s, began)
 	}
 	if err != nil {
 		return control.OpenReply{}, err
 	}
-	session.Value, session.ReplyFiles = s, n.pool.TakeNamespaces().Files()
+	session.Value, session.ReplyFiles = o, n.pool.TakeNamespaces().Files()
 	return control.OpenReply{
 		Ref: s.ref.String(), Base: s.base, Program: s.program, Engine: n.engine.Name(), Transport: s.transport(),
 		UID: s.descriptor.Parent.UID, GID: s.descriptor.Parent.GID,
@@ -56,10 +69,12 @@ func (n *node) open(ctx context.Context, session *control.Session, given control
 }
 
 func (n *node) resume(ctx context.Context, session *control.Session, r control.ResumeRequest) (control.ResumeReply, error) {
-	s, opened := session.Value.(*seed)
+	o, opened := session.Value.(*opening)
 	if !opened || len(session.Files) != 2 {
 		return control.ResumeReply{}, errors.New("a resume takes an open seed, a control socket and a pidfd")
 	}
+	s := o.seed
+	defer o.done()
 	var terms confine.Terms
 	if err := json.Unmarshal(r.Confinement, &terms); err != nil {
 		return control.ResumeReply{}, err
@@ -67,13 +82,13 @@ func (n *node) resume(ctx context.Context, session *control.Session, r control.R
 	process := &stub.Process{Pid: r.Pid, Base: s.base, Control: session.Files[0], Pidfd: session.Files[1]}
 	session.Files, session.Value = nil, nil
 
-	c := &liveChild{Container: r.Container, seed: s, program: r.Program}
-	result, err := n.adopt(ctx, c, process, terms, r.Eager)
-	if err != nil {
+	c := &liveChild{Container: r.Container, seed: s, program: r.Program, eager: r.Eager}
+	result, err := n.adopt(ctx, c, process, terms)
+	if n.metrics.Forks.Note(o.began, err); err != nil {
 		return control.ResumeReply{}, err
 	}
-	if s.origin == nil {
-		_ = s.renew(ctx, 0) // If it has gone since, this child was in time.
+	if !s.copied {
+		_ = n.admit(ctx, s, o.began) // If it has gone since, this child was in time.
 	}
 	// If its builder dies before it has saved any state, nobody can delete it.
 	session.OnClose(func() {
@@ -84,7 +99,7 @@ func (n *node) resume(ctx context.Context, session *control.Session, r control.R
 	return control.ResumeReply{TimeNamespace: result.TimeNamespace}, nil
 }
 
-func (n *node) start(ctx context.Context, _ *control.Session, container control.Container) (control.None, error) {
+func (n *node) startChild(ctx context.Context, _ *control.Session, container control.Container) (control.None, error) {
 	c := n.children.find(container)
 	if c == nil {
 		return control.None{}, errors.New("container process is already dead")

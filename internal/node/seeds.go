@@ -1,27 +1,26 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/singleflight"
 
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/descriptor"
-	"github.com/runm-project/runm/internal/engine/kernel"
+	"github.com/runm-project/runm/internal/metrics"
 	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/transport"
 )
 
 // maxGraves is how many freed seeds a node remembers, to say what became of them.
 const maxGraves = 4096
-
-type name struct{ scope, name string }
 
 type grave struct {
 	ref    ref.Ref
@@ -31,6 +30,10 @@ type grave struct {
 // seedTable finds seeds. The zero value is empty.
 type seedTable struct {
 	fetches singleflight.Group
+	serials atomic.Uint64
+
+	burying sync.RWMutex   // comes before mu, and guards retired
+	retired metrics.Totals // of all that have been freed
 
 	mu     sync.Mutex
 	live   map[ref.ID]*seed
@@ -38,31 +41,31 @@ type seedTable struct {
 	graves []grave // oldest first
 }
 
-// add takes in a seed. A name that another seed has passes to it.
-func (t *seedTable) add(s *seed, as name) {
+func (t *seedTable) add(s *seed) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.live == nil {
 		t.live, t.names = make(map[ref.ID]*seed), make(map[name]ref.Ref)
 	}
 	t.live[s.ref.ID] = s
-	if as.name != "" {
-		t.names[as] = s.ref
-	}
 }
 
-func (t *seedTable) bury(s *seed) {
+func (t *seedTable) bury(s *seed, totals metrics.Totals) {
+	gone, keeper := s.whyGone(), s.isKeeper()
+	t.burying.Lock()
+	defer t.burying.Unlock()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.live, s.ref.ID)
-	if s.origin != nil { // The origin knows best.
+	t.retired.Add(totals)
+	if !keeper { // The keepers know best.
 		return
 	}
 	if len(t.graves) == maxGraves {
 		maps.DeleteFunc(t.names, func(_ name, r ref.Ref) bool { return r.ID == t.graves[0].ref.ID })
 		t.graves = t.graves[1:]
 	}
-	t.graves = append(t.graves, grave{s.ref, s.status().Gone})
+	t.graves = append(t.graves, grave{s.ref, gone})
 }
 
 // find returns the seed with an id, to the holder of its key.
@@ -84,6 +87,12 @@ func (t *seedTable) find(id ref.ID, key ref.Key) (*seed, error) {
 	return nil, ref.ErrUnknown
 }
 
+func (t *seedTable) byID(id ref.ID) *seed {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.live[id]
+}
+
 func (t *seedTable) all() []*seed {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -100,80 +109,41 @@ func (t *seedTable) owner(id descriptor.LayerID) *seed {
 	return nil
 }
 
-// named returns the seed that has a name, or nil.
-func (t *seedTable) named(as name) *seed {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.live[t.names[as].ID]
+// liveSeeds includes those that are gone, for as long as something still needs them.
+func (n *node) liveSeeds() []*seed {
+	return slices.DeleteFunc(n.seeds.all(), func(s *seed) bool {
+		_, freed := n.settle(s)
+		return freed
+	})
 }
 
-func (t *seedTable) nameOf(id ref.ID) name {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for as, r := range t.names {
-		if r.ID == id {
-			return as
-		}
-	}
-	return name{}
-}
-
-func parseName(word, scope string) (name, error) {
-	as := name{cmp.Or(scope, control.DefaultScope), strings.TrimSpace(word)}
-	if err := ref.CheckName(as.name); err != nil {
-		return name{}, err
-	}
-	if err := ref.CheckName(as.scope); err != nil {
-		return name{}, fmt.Errorf("scope: %w", err)
-	}
-	return as, nil
-}
-
-// resolve turns what a user gave into a ref that this cluster has signed.
-func (n *node) resolve(given control.Seed) (ref.Ref, error) {
-	if ref.Is(given.Word) {
-		r, err := ref.Parse(given.Word)
-		if err == nil {
-			err = r.Verify(n.cluster)
-		}
-		return r, err
-	}
-	as, err := parseName(given.Word, given.Scope)
-	if err != nil {
-		return ref.Ref{}, fmt.Errorf("%w, and no name either: %w", ref.ErrMalformed, err)
-	}
-	n.seeds.mu.Lock()
-	defer n.seeds.mu.Unlock()
-	r, ok := n.seeds.names[as]
-	if !ok {
-		return r, fmt.Errorf("%w: this node has no such name in scope %s; see `runm seed list`, or give a ref", ref.ErrUnknown, as.scope)
-	}
-	return r, nil
-}
-
-// useSeed returns the seed that a user means, from its origin if need be. The
-// caller releases it.
-func (n *node) useSeed(ctx context.Context, given control.Seed) (*seed, error) {
-	r, err := n.resolve(given)
+// useSeed returns the seed that a user means, from another node if need be. To
+// fetch it for a child counts as a use. The caller releases it.
+func (n *node) useSeed(ctx context.Context, given control.Seed, forChild bool) (*seed, error) {
+	r, err := n.resolve(ctx, given)
 	if err != nil {
 		return nil, err
 	}
+	return n.useRef(ctx, r, fetch{forChild: forChild})
+}
+
+func (n *node) useRef(ctx context.Context, r ref.Ref, how fetch) (*seed, error) {
 	for ctx.Err() == nil {
 		s, err := n.seeds.find(r.ID, r.Key)
 		switch {
 		case err == nil && s.use():
 			return s, nil
 		case err == nil:
-			return nil, s.status().Gone
+			return nil, s.whyGone()
 		case !errors.Is(err, ref.ErrUnknown):
 			return nil, err
-		case r.Addr == n.addr:
-			return nil, fmt.Errorf("%w: its node's daemon has been restarted, or has long freed it; prepare again", err)
+		case r.Addr == n.addr && (n.addr == "" || n.registry == nil):
+			return nil, errForgotten
 		case r.Addr == "":
 			return nil, fmt.Errorf("%w: it was made by a node that does not listen; start that node's daemon with --listen", err)
 		}
 		// One with a wrong key must not fail another that has the right one.
-		_, err, _ = n.seeds.fetches.Do(r.Secret(), func() (any, error) { return nil, n.fetchSeed(r) })
+		_, err, _ = n.seeds.fetches.Do(fmt.Sprintf("%s %x", r.ID, r.Key[:]), func() (any, error) { return nil, n.fetchSeed(r, how) })
 		if err != nil {
 			return nil, err
 		}
@@ -181,67 +151,74 @@ func (n *node) useSeed(ctx context.Context, given control.Seed) (*seed, error) {
 	return nil, context.Cause(ctx)
 }
 
-func (n *node) describe(s *seed) control.SeedInfo {
-	info, as := s.info(), n.seeds.nameOf(s.ref.ID)
-	info.Name, info.Scope, info.Engine = as.name, as.scope, n.engine.Name()
-	counters := n.engine.Count(s.memory)
-	info.Faults, info.CacheHits, info.StoreBytes = counters.Faults, counters.CacheHits, counters.StoreBytes
-	if n.module == nil {
-		return info
-	}
-	for _, layer := range s.ownLayers {
-		counters := kernel.Of(s.memory.Layer(layer).Store).Counters()
-		info.RDMAReads += counters.RDMAReads
-		info.RDMABytes += counters.RDMABytes
-	}
-	info.Fallbacks, info.FetchedBytes = s.reads.Load(), info.FetchedBytes+info.RDMABytes
-	info.RDMAReads, info.RDMABytes = info.RDMAReads+s.offerReads.Load(), info.RDMABytes+s.offerBytes.Load()
-	return info
-}
-
-func (n *node) list(context.Context, *control.Session, control.None) ([]control.SeedInfo, error) {
-	infos := []control.SeedInfo{}
-	for _, s := range n.seeds.all() {
-		// One that is gone is listed for as long as something still needs it.
-		if _, freed := s.settle(); !freed {
-			infos = append(infos, n.describe(s))
-		}
-	}
-	slices.SortFunc(infos, func(a, b control.SeedInfo) int {
-		return cmp.Or(cmp.Compare(a.Scope, b.Scope), cmp.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID))
-	})
-	return infos, nil
-}
-
-func (n *node) inspect(ctx context.Context, _ *control.Session, given control.Seed) (control.SeedInfo, error) {
-	s, err := n.useSeed(ctx, given)
-	if err != nil {
-		return control.SeedInfo{}, err
-	}
-	defer s.release()
-	return n.describe(s), nil
-}
+var errForgotten = fmt.Errorf("%w: its node has been stopped since, or has long freed it; prepare again", ref.ErrUnknown)
 
 func (n *node) renew(ctx context.Context, _ *control.Session, r control.RenewRequest) (control.None, error) {
-	s, err := n.useSeed(ctx, r.Seed)
+	s, err := n.useSeed(ctx, r.Seed, false)
 	if err != nil {
 		return control.None{}, err
 	}
 	defer s.release()
-	return control.None{}, s.renew(ctx, r.TTL)
+	if err := n.decree(ctx, s, transport.Holder{Use: true, TTL: r.TTL}); err != nil {
+		return control.None{}, err
+	}
+	return control.None{}, s.whyGone()
 }
 
 func (n *node) reclaim(ctx context.Context, _ *control.Session, given control.Seed) (control.None, error) {
-	s, err := n.useSeed(ctx, given)
+	s, err := n.useSeed(ctx, given, false)
 	if err != nil {
 		return control.None{}, err
 	}
 	defer s.release()
-	if s.origin != nil {
-		if err := s.origin.Reclaim(ctx); err != nil {
-			return control.None{}, err
+	return control.None{}, n.decree(ctx, s, transport.Holder{Reclaim: true})
+}
+
+// decree makes a user's change at every keeper that can be reached. One is enough.
+func (n *node) decree(ctx context.Context, s *seed, change transport.Holder) error {
+	var keeps bool
+	_ = s.change(func() {
+		if keeps = s.keeps(); keeps {
+			s.obey(&change)
 		}
+	})
+	if err := n.holdAll(ctx, s, change); !keeps {
+		return err
 	}
-	s.end(ref.ErrReclaimed)
-	return control.None{}, nil
+	return nil
+}
+
+// admit checks that a child may start, which counts as a use of the seed, and has
+// the keepers keep its pages. An answer to a question that was asked since the
+// caller's request began will do, if it is fresh.
+func (n *node) admit(ctx context.Context, s *seed, began time.Time) error {
+	const fresh = 100 * time.Millisecond
+	var asks, wasLeased, others bool
+	_ = s.change(func() {
+		wasLeased, others = n.isLeased(s), len(s.keepers) > 1
+		if s.keeps() {
+			s.refresh(0)
+			s.used = true
+		} else {
+			asks = !wasLeased || s.admitted.asked.Before(began) || time.Since(s.admitted.answered) > fresh
+		}
+	})
+	if gone := s.whyGone(); gone != nil || !asks {
+		return gone
+	}
+	err := n.hold(ctx, s, transport.Holder{Use: true})
+	if err == nil && !wasLeased && others {
+		s.chores.Go(func() { _ = n.holdAll(s.ctx, s, transport.Holder{}) })
+	}
+	if errors.Is(err, transport.ErrUnreachable) && s.complete() {
+		s.update(func() {
+			if time.Now().Before(s.Expires) {
+				err = nil
+			}
+		})
+	}
+	if gone := s.whyGone(); gone != nil {
+		return gone
+	}
+	return err
 }

@@ -26,6 +26,7 @@ func (p *placeholder) fill() error {
 		return s.ctx.Err()
 	}
 
+	defer s.memory.Store().Pin(p.written.Data)()
 	group, ctx := errgroup.WithContext(s.ctx)
 	group.Go(func() error { return s.memory.FillAll(ctx, p.written.Data) })
 	group.Go(func() error {

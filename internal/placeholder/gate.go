@@ -7,10 +7,12 @@ import (
 	"os/signal"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/osthread"
 )
 
@@ -28,8 +30,10 @@ type Gate struct {
 	opening sync.Once
 	group   *os.File // nil if the kernel can't make it
 	fd      int      // the group's
+	record  *ledger.Record
 	breaks  chan os.Signal
 	workers sync.WaitGroup
+	opens   atomic.Int32 // that wait for an answer
 
 	mu    sync.Mutex
 	room  int
@@ -39,18 +43,29 @@ type Gate struct {
 func (g *Gate) open() {
 	// An open that finds a limited queue full is allowed.
 	const flags = unix.FAN_CLASS_PRE_CONTENT | unix.FAN_UNLIMITED_QUEUE | unix.FAN_UNLIMITED_MARKS | unix.FAN_CLOEXEC | unix.FAN_NONBLOCK
+	if fd, err := unix.FanotifyInit(flags, unix.O_RDONLY|unix.O_CLOEXEC); err == nil && g.use(fd) == nil {
+		g.watch()
+	}
+}
+
+// use takes over a group.
+func (g *Gate) use(fd int) (err error) {
 	var limit unix.Rlimit
-	err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit)
-	if err == nil {
-		g.fd, err = unix.FanotifyInit(flags, unix.O_RDONLY|unix.O_CLOEXEC)
+	if err = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err == nil {
+		g.record, err = ledger.New("gate", ledger.FD(fd))
 	}
 	if err != nil {
-		return
+		unix.Close(fd)
+		return err
 	}
-	g.group, g.breaks = os.NewFile(uintptr(g.fd), "fanotify"), make(chan os.Signal, 1)
+	g.fd, g.group, g.breaks = fd, os.NewFile(uintptr(fd), "fanotify"), make(chan os.Signal, 1)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.room, g.files = int(limit.Cur/4), make(map[inode]*placeholder) // Each takes a descriptor.
+	return nil
+}
+
+func (g *Gate) watch() {
 	signal.Notify(g.breaks, unix.SIGIO)
 	g.workers.Go(g.watchLeases)
 	g.workers.Go(g.watchOpens)
@@ -65,8 +80,12 @@ func (g *Gate) Close() {
 	close(g.breaks)
 	_ = g.group.SetReadDeadline(time.Now())
 	g.workers.Wait()
+	g.record.Close()
 	g.group.Close()
 }
+
+// Busy reports whether an open is waiting, which would fail if this process died now.
+func (g *Gate) Busy() bool { return g.opens.Load() > 0 }
 
 func (g *Gate) reserve(n int) int {
 	if n == 0 {
@@ -75,7 +94,7 @@ func (g *Gate) reserve(n int) int {
 	g.opening.Do(g.open)
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	n = min(n, g.room)
+	n = max(0, min(n, g.room))
 	g.room -= n
 	return n
 }
@@ -109,6 +128,12 @@ func (g *Gate) find(id inode) *placeholder {
 	return g.files[id]
 }
 
+func (g *Gate) all() []*placeholder {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.Collect(maps.Values(g.files))
+}
+
 func (g *Gate) forget(p *placeholder) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -120,10 +145,7 @@ func (g *Gate) forget(p *placeholder) {
 // watchLeases looks at every lease on SIGIO, which does not say whose it is.
 func (g *Gate) watchLeases() {
 	for range g.breaks {
-		g.mu.Lock()
-		all := slices.Collect(maps.Values(g.files))
-		g.mu.Unlock()
-		for _, p := range all {
+		for _, p := range g.all() {
 			p.checkLease()
 		}
 	}
@@ -148,7 +170,9 @@ func (g *Gate) watchOpens() {
 		queued, _ := unix.IoctlGetInt(g.fd, unix.TIOCINQ)
 		for range queued / unix.FAN_EVENT_METADATA_LEN {
 			readers <- struct{}{}
+			g.opens.Add(1)
 			g.workers.Go(func() {
+				defer g.opens.Add(-1)
 				event, err := g.next()
 				<-readers
 				// Else another reader has taken it, or the kernel has denied it.
@@ -195,7 +219,11 @@ func (g *Gate) answer(event unix.FanotifyEventMetadata) {
 			verdict = unix.FAN_ALLOW
 		}
 	}
-	response, _ := binary.Append(nil, binary.NativeEndian, unix.FanotifyResponse{Fd: event.Fd, Response: verdict})
+	g.respond(event.Fd, verdict)
+}
+
+func (g *Gate) respond(fd int32, verdict uint32) {
+	response, _ := binary.Append(nil, binary.NativeEndian, unix.FanotifyResponse{Fd: fd, Response: verdict})
 	_, _ = unix.Write(g.fd, response) // It fails if the opener has been killed.
 }
 

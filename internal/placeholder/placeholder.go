@@ -1,5 +1,5 @@
 // Package placeholder gives a child a file's contents when it first uses the
-// file. It imports descriptor, engine, host, osthread, span and stub.
+// file. It imports descriptor, engine, host, ledger, osthread, span and stub.
 //
 // A placeholder is a sparse file of the right size, on a tmpfs that ends with
 // the child. Two things keep everybody from its zeros. A write lease holds back
@@ -23,6 +23,7 @@ import (
 
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/ledger"
 )
 
 const (
@@ -44,6 +45,9 @@ type Set struct {
 	// These change only before the child runs.
 	reserved int
 	all      []*placeholder
+
+	mu     sync.Mutex // guards record, and each placeholder's isFull
+	record *ledger.Record
 }
 
 type placeholder struct {
@@ -52,13 +56,15 @@ type placeholder struct {
 	id      inode
 	file    *os.File
 	leased  bool
+	isFull  bool
+	wasCut  bool // its fill, by the last daemon's death
 
 	begin sync.Once
 	done  chan struct{}
 	err   error // nil once it is filled
 }
 
-type inode struct{ device, number uint64 }
+type inode struct{ Device, Number uint64 }
 
 // NewSet returns an empty set for the child whose init has the given pid. If a
 // file can't be filled, fail is called, which must kill the child.
@@ -105,8 +111,8 @@ func (s *Set) Unfilled(st *unix.Stat_t) *descriptor.Written {
 	return p.written
 }
 
-// Close ends the service. Every process of the child must have ended.
-func (s *Set) Close() {
+// Stop ends all filling. Every process of the child must have ended.
+func (s *Set) Stop() {
 	s.cancel()
 	for _, p := range s.all {
 		p.begin.Do(func() {
@@ -114,6 +120,14 @@ func (s *Set) Close() {
 			close(p.done)
 		})
 		<-p.done
+	}
+}
+
+// Close is Stop, and frees the set.
+func (s *Set) Close() {
+	s.Stop()
+	s.forget()
+	for _, p := range s.all {
 		s.gate.forget(p)
 		p.file.Close()
 	}
@@ -127,7 +141,10 @@ func (p *placeholder) start() {
 	p.begin.Do(func() {
 		go func() {
 			defer close(p.done)
-			if p.err = p.fill(); p.err == nil {
+			if p.err = p.set.note(p, false); p.err == nil {
+				p.err = p.fill()
+			}
+			if p.err == nil {
 				p.err = p.letGo()
 			}
 			if p.err != nil && p.set.ctx.Err() == nil {
@@ -149,6 +166,9 @@ func (p *placeholder) filled() bool {
 // letGo ends the lease. If the kernel has done so, the fill may have undone a
 // truncation.
 func (p *placeholder) letGo() error {
+	if err := p.set.note(p, true); err != nil {
+		return err
+	}
 	if _, err := fcntl(p.file, unix.F_SETLEASE, unix.F_UNLCK); err != nil && p.leased {
 		return fmt.Errorf("the file %s did not arrive within fs.lease-break-time of its truncation: %w", p.written.Path, err)
 	}

@@ -57,6 +57,8 @@ type Result struct {
 	Memory engine.Child
 	// TimeNamespace is set if the child has entered a new one.
 	TimeNamespace bool
+	// Files is the pages that stand in for mapped files which its root lacks.
+	Files span.Set
 }
 
 // subject is one of the seed's processes, and the stub that is to become it.
@@ -73,7 +75,7 @@ type subject struct {
 
 func (s *subject) origin() uint64 { return descriptor.Origin(s.index) }
 
-// Resume makes a child. After an error the stub is of no more use.
+// Resume makes a child, while the caller pins the memory's store. After an error the stub is of no more use.
 func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	d := r.Descriptor
 	if err := checkLastSteps(d, r.Policy.Filter); err != nil {
@@ -145,7 +147,18 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	}); err != nil {
 		return Result{}, err
 	}
-	return Result{Memory: memory, TimeNamespace: found.clockOffsets != nil}, nil
+	return Result{Memory: memory, TimeNamespace: found.clockOffsets != nil, Files: pagedFiles(subjects, found.sameFile)}, nil
+}
+
+func pagedFiles(subjects []*subject, sameFile []bool) (pages span.Set) {
+	for _, s := range subjects {
+		for _, m := range s.Memory.Mappings {
+			if m.Kind == descriptor.CleanFile && !sameFile[m.File] {
+				pages.Add(m.Plus(s.origin()))
+			}
+		}
+	}
+	return pages
 }
 
 // planState restores what a process's threads have in common.
@@ -199,6 +212,26 @@ func neededNow(subjects []*subject, eager bool) (needed span.Set) {
 		}
 	}
 	return needed
+}
+
+// Needs returns the pages that every child of a seed is given before it runs, so
+// that a node can ask for them all at once.
+func Needs(d *descriptor.Descriptor) (pages span.Set) {
+	for i := range d.Processes {
+		for _, m := range d.Processes[i].Memory.Mappings {
+			if m.Kind == descriptor.Stack {
+				pages.Add(m.Plus(descriptor.Origin(i)))
+			}
+		}
+	}
+	for i := range d.Written {
+		if data := d.Written[i].Data; data.Len() < minLazy {
+			pages.Add(data...)
+		}
+	}
+	pages.Add(d.NamelessContents()...)
+	pages.Add(d.SegmentContents()...)
+	return pages
 }
 
 // Base returns where the stub for a seed's children must live: clear of the

@@ -34,19 +34,27 @@ func New() (*Store, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("memfd_create", err)
 	}
-	m := memfd{file: os.NewFile(uintptr(fd), memfdName)}
-	if err = m.file.Chmod(0o400); err == nil {
-		err = m.file.Truncate(fileSize)
-	}
-	if err == nil {
-		m.readOnly, err = os.Open("/proc/self/fd/" + strconv.Itoa(fd))
+	file := os.NewFile(uintptr(fd), memfdName)
+	var cache Cache
+	if err = errors.Join(file.Chmod(0o400), file.Truncate(fileSize)); err == nil {
+		cache, err = InMemfd(file)
 	}
 	if err != nil {
-		m.file.Close()
+		file.Close()
 		return nil, fmt.Errorf("make a page store: %w", err)
 	}
-	return In(m), nil
+	return In(cache), nil
 }
+
+// InMemfd returns the cache whose Handle is file.
+func InMemfd(file *os.File) (Cache, error) {
+	readOnly, err := os.Open("/proc/self/fd/" + strconv.Itoa(int(file.Fd())))
+	return memfd{file, readOnly}, err
+}
+
+func (m memfd) Handle() *os.File { return m.file }
+
+func (memfd) Size() uint64 { return 0 }
 
 func (m memfd) File() *os.File { return m.readOnly }
 

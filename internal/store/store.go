@@ -1,5 +1,5 @@
 // Package store keeps a node's copy of one layer of pages, which all of its
-// children share. It imports only span.
+// children share. It imports ledger and span.
 package store
 
 import (
@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync"
 
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -24,6 +25,10 @@ type Source interface {
 type Cache interface {
 	// File returns it, open for reading only.
 	File() *os.File
+	// Handle returns the descriptor by which the next daemon takes it over.
+	Handle() *os.File
+	// Size returns the bytes that it has, if it can get any by itself, and else zero.
+	Size() uint64
 	// Fill gets pages without their Source, if it has a way to.
 	Fill(pages span.Set) error
 	WriteAt(data []byte, offset int64) (int, error)
@@ -32,14 +37,19 @@ type Cache interface {
 }
 
 // Store is a cache, and the set of pages that it is known to hold. A page is
-// written once and never changes.
+// written once and never changes, though it may be evicted.
 type Store struct {
 	cache Cache
 
 	mu       sync.Mutex
 	held     span.Set
+	bytes    uint64 // of held
+	record   *ledger.Record
 	fetching span.Set
 	progress chan struct{} // closed, and replaced, when a fetch ends
+
+	pins     map[*span.Set]struct{} // nil unless it allows eviction
+	arrivals []span.Set             // oldest first
 }
 
 // In returns a store in an empty cache, which it takes over.
@@ -53,14 +63,22 @@ func (s *Store) Cache() Cache { return s.cache }
 func (s *Store) File() *os.File { return s.cache.File() }
 
 // Close frees the pages, once nobody maps them.
-func (s *Store) Close() { s.cache.Close() }
+func (s *Store) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.record.Close()
+	s.record, s.held, s.bytes, s.arrivals = nil, nil, 0, nil
+	s.cache.Close()
+}
 
 // Bytes returns the size of the pages held.
 func (s *Store) Bytes() uint64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.held.Len()
+	return s.size()
 }
+
+func (s *Store) size() uint64 { return max(s.bytes, s.cache.Size()) }
 
 // Missing returns those of the pages that the store does not hold.
 func (s *Store) Missing(pages span.Set) span.Set {
@@ -109,7 +127,15 @@ func (s *Store) fetch(ctx context.Context, batch span.Set, source Source) error 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err == nil {
+		err = s.record.Append(change{Added: batch})
+	}
+	if err == nil {
 		s.held.Add(batch...)
+		s.bytes += batch.Len()
+		s.record.Compact(s.state)
+		if s.pins != nil {
+			s.arrivals = append(s.arrivals, batch)
+		}
 	}
 	s.fetching.Remove(batch...)
 	close(s.progress)
@@ -132,8 +158,19 @@ func (s *Store) copyFrom(ctx context.Context, batch span.Set, source Source) err
 func (s *Store) Drop(pages span.Set) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, run := range s.held.Within(pages...) {
-		s.held.Remove(run)
+	return s.drop(s.held.Within(pages...))
+}
+
+func (s *Store) drop(pages span.Set) error {
+	if len(pages) == 0 {
+		return nil
+	}
+	if err := s.record.Append(change{Dropped: pages}); err != nil {
+		return err
+	}
+	s.bytes -= s.held.Within(pages...).Len()
+	s.held.Remove(pages...)
+	for _, run := range pages {
 		if err := s.cache.Drop(run); err != nil {
 			return err
 		}

@@ -41,6 +41,25 @@ func Socketpair() (driver, stub *os.File, err error) {
 	return os.NewFile(uintptr(fds[0]), "control"), os.NewFile(uintptr(fds[1]), "control"), nil
 }
 
+// Controls returns the control sockets of a stub that waits for its Release: its
+// own, and then its followers'.
+func (s *Process) Controls() []*os.File {
+	all := []*os.File{s.Control}
+	for _, f := range s.followers {
+		all = append(all, f.Controls()...)
+	}
+	return all
+}
+
+// Waiting returns the stub that has those Controls. It can only be released, or closed.
+func Waiting(controls []*os.File) *Process {
+	s := &Process{Control: controls[0]}
+	for _, control := range controls[1:] {
+		s.followers = append(s.followers, &Process{Control: control})
+	}
+	return s
+}
+
 // Program returns an empty program for this stub.
 func (s *Process) Program() *Program { return NewProgram(s.Base) }
 
@@ -133,6 +152,9 @@ func (s *Process) exchange(ctx context.Context, message, rights []byte) (uint64,
 		return 0, err
 	}
 	failed, result := le.Uint64(report[:]), le.Uint64(report[8:])
+	if failed != 0 && s.paused == nil {
+		return 0, fmt.Errorf("one of its last steps failed, with %d", int64(result))
+	}
 	if failed != 0 {
 		return 0, s.paused.failure(failed, result)
 	}

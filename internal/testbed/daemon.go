@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -9,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/control"
 )
 
 // Socket returns the path of the daemon's local socket.
@@ -36,7 +39,15 @@ func (n *Node) StartDaemon(keyFile string, flags ...string) error {
 			died = errors.New(cmd.ProcessState.String())
 			return nil
 		default:
-			return n.dial()
+			// The socket may be an earlier daemon's, or a stand-in's.
+			pid, err := n.listenerPid()
+			if err == nil && pid != cmd.Process.Pid {
+				return fmt.Errorf("process %d has the socket", pid)
+			}
+			if err == nil {
+				_, err = control.Describe.ToRunning(context.Background(), n.Dir, control.None{})
+			}
+			return err
 		}
 	})
 	if err := errors.Join(died, timeout); err != nil {
@@ -56,6 +67,13 @@ func (n *Node) DaemonPid() (int, error) {
 	if n.daemon != nil {
 		return n.daemon.Process.Pid, nil
 	}
+	return n.listenerPid()
+}
+
+// Forget tells the node that its daemon has been ended by other means.
+func (n *Node) Forget() { n.daemon = nil }
+
+func (n *Node) listenerPid() (int, error) {
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: n.Socket()})
 	if err != nil {
 		return 0, err
@@ -82,8 +100,11 @@ func (n *Node) StopDaemon() error {
 }
 
 // KillDaemon sends SIGKILL to the daemon alone, and waits until it is gone.
-func (n *Node) KillDaemon() error {
-	return n.endDaemon(func(pid int) error { return unix.Kill(pid, unix.SIGKILL) })
+func (n *Node) KillDaemon() error { return n.SignalDaemon(unix.SIGKILL) }
+
+// SignalDaemon is KillDaemon for any signal that ends it.
+func (n *Node) SignalDaemon(signal unix.Signal) error {
+	return n.endDaemon(func(pid int) error { return unix.Kill(pid, signal) })
 }
 
 func (n *Node) endDaemon(end func(pid int) error) error {

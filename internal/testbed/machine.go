@@ -51,3 +51,11 @@ func UsedMemory() (used, kernels int64, _ error) {
 	}
 	return used, used - info["AnonPages"] - info["Shmem"], errors.Join(infoErr, zonesErr)
 }
+
+// KernelIsAtLeast compares the running kernel's release.
+func KernelIsAtLeast(major, minor int) bool {
+	var has [2]int
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease") // Without it, none is.
+	_, _ = fmt.Sscanf(string(release), "%d.%d", &has[0], &has[1])
+	return has[0] > major || has[0] == major && has[1] >= minor
+}

@@ -14,7 +14,7 @@ import (
 // idleSeed does no work, so that only the transport is measured.
 type idleSeed struct{ Seed }
 
-func (idleSeed) ReadPages(context.Context, int, span.Set, []byte) error { return nil }
+func (idleSeed) ReadPages(context.Context, Read, []byte) error { return nil }
 
 // BenchmarkRead compares ReadPages, one request at a time, with bare TLS, where
 // one byte asks for a reply of the same size.
@@ -23,7 +23,7 @@ func BenchmarkRead(b *testing.B) {
 		buf := make([]byte, size)
 		b.Run(fmt.Sprintf("%dKiB/transport", size>>10), func(b *testing.B) {
 			seed, pages := newPair(b, idleSeed{}).seed(), firstBytes(size)
-			measure(b, size, func() error { return seed.ReadPages(b.Context(), 0, pages, buf) })
+			measure(b, size, func() error { return seed.ReadPages(b.Context(), Read{Layer: 0, Pages: pages}, buf) })
 		})
 		b.Run(fmt.Sprintf("%dKiB/tls", size>>10), func(b *testing.B) {
 			conn := dialBareTLS(b, size)

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/ref"
-	"github.com/runm-project/runm/internal/span"
 )
 
 const (
@@ -65,7 +64,15 @@ func (c *Client) Seed(r ref.Ref) Seed { return c.SeedAt(r, r.Addr) }
 
 // SeedAt is like Seed, but asks the node at addr, which must come from a
 // trusted source: the ref's signature does not cover it.
-func (c *Client) SeedAt(r ref.Ref, addr string) Seed {
+func (c *Client) SeedAt(r ref.Ref, addr string) Seed { return c.seedAt(r, addr) }
+
+// Keep asks the node at addr to become a replica of a seed. It returns once that has
+// begun, and may be repeated.
+func (c *Client) Keep(ctx context.Context, addr string, r ref.Ref, status Status) error {
+	return c.seedAt(r, addr).ask(ctx, request{kind: kindKeep, charge: charge{r.Secret(), status}}, exactly(nil))
+}
+
+func (c *Client) seedAt(r ref.Ref, addr string) *remoteSeed {
 	if err := r.Verify(c.cluster); err != nil {
 		return &remoteSeed{err: err}
 	}
@@ -77,14 +84,15 @@ func (c *Client) SeedAt(r ref.Ref, addr string) Seed {
 	if c.peers[addr] == nil {
 		c.peers[addr] = newPeer(c, addr)
 	}
-	return &remoteSeed{ref: &r, peer: c.peers[addr]}
+	return &remoteSeed{ref: &r, peer: c.peers[addr], lanes: newLanes()}
 }
 
 // remoteSeed turns each call into a request.
 type remoteSeed struct {
-	ref  *ref.Ref
-	peer *peer
-	err  error // if set, the seed cannot be asked at all
+	ref   *ref.Ref
+	peer  *peer
+	lanes lanes
+	err   error // if set, the seed cannot be asked at all
 }
 
 // receiver reads the body, of size bytes, of a successful reply.
@@ -98,7 +106,7 @@ func (s *remoteSeed) ask(ctx context.Context, req request, receive receiver) err
 	if err := req.check(); err != nil {
 		return fmt.Errorf("bad request: %w", err)
 	}
-	return s.peer.ask(ctx, &req, receive)
+	return s.peer.ask(ctx, s.lanes, &req, receive)
 }
 
 // askFor makes a request whose reply, of up to limit bytes, is decoded.
@@ -113,16 +121,13 @@ func askFor[T any](ctx context.Context, s *remoteSeed, req request, limit int64,
 	return reply, err
 }
 
-func (s *remoteSeed) Manifest(ctx context.Context) (Manifest, error) {
-	return askFor(ctx, s, request{kind: kindManifest}, maxManifest, decodeManifest)
+func (s *remoteSeed) Join(ctx context.Context, holder Holder) (Status, Manifest, error) {
+	w, err := askFor(ctx, s, request{kind: kindJoin, holder: holder}, maxStatus+maxManifest, decodeWelcome)
+	return w.Status, w.Manifest, err
 }
 
-func (s *remoteSeed) Hold(ctx context.Context, holder ref.ID, lease time.Duration) (Status, error) {
-	return askFor(ctx, s, request{kind: kindHold, subject: holder, duration: lease}, statusSize, decodeStatus)
-}
-
-func (s *remoteSeed) Renew(ctx context.Context, ttl time.Duration) (Status, error) {
-	return askFor(ctx, s, request{kind: kindRenew, duration: ttl}, statusSize, decodeStatus)
+func (s *remoteSeed) Hold(ctx context.Context, holder Holder) (Status, error) {
+	return askFor(ctx, s, request{kind: kindHold, holder: holder}, maxStatus, decodeStatus)
 }
 
 func (s *remoteSeed) Link(ctx context.Context, node ref.ID) (Ticket, error) {
@@ -133,15 +138,11 @@ func (s *remoteSeed) Grant(ctx context.Context, link ref.ID) (Grant, error) {
 	return askFor(ctx, s, request{kind: kindGrant, subject: link}, maxGrant, decodeGrant)
 }
 
-func (s *remoteSeed) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {
-	if uint64(len(buf)) != pages.Len() {
-		return fmt.Errorf("bad request: a buffer of %d bytes for %d bytes of pages", len(buf), pages.Len())
+func (s *remoteSeed) ReadPages(ctx context.Context, read Read, buf []byte) error {
+	if uint64(len(buf)) != read.Pages.Len() {
+		return fmt.Errorf("bad request: a buffer of %d bytes for %d bytes of pages", len(buf), read.Pages.Len())
 	}
-	return s.ask(ctx, request{kind: kindRead, layer: layer, pages: pages}, exactly(buf))
-}
-
-func (s *remoteSeed) Reclaim(ctx context.Context) error {
-	return s.ask(ctx, request{kind: kindReclaim}, exactly(nil))
+	return s.ask(ctx, request{kind: kindRead, read: read}, exactly(buf))
 }
 
 // exactly receives a body that must fill buf.

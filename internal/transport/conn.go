@@ -24,8 +24,9 @@ type conn struct {
 	serverKey   crypto.PublicKey
 }
 
-// dial connects to addr, and checks that node's cluster key and version.
-func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
+// dial connects to addr, and checks that node's cluster key and version. Before
+// the handshake it calls connected, unless that is nil.
+func (c *Client) dial(ctx context.Context, addr string, connected func(roundTrip time.Duration)) (*conn, error) {
 	// The caller's deadline must reach the dial as a cancellation, which can
 	// only come after ctx has ended. A socket's deadline may come just before.
 	dialling, cancel := context.WithCancel(c.open)
@@ -40,6 +41,9 @@ func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
 	tcp, err := dialer.DialContext(dialling, "tcp", addr)
 	if err != nil {
 		return nil, err
+	}
+	if connected != nil {
+		connected(roundTripOf(tcp))
 	}
 	sock := &socket{Conn: tcp, readPatience: c.stallTimeout, writePatience: c.stallTimeout}
 	fresh := &conn{link: link{socket: sock, tls: tls.Client(sock, config)}, credentials: c.credentials}

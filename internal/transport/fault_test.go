@@ -32,7 +32,7 @@ func TestHungNodeFailsWaitersToo(t *testing.T) {
 	t.Parallel()
 	var dials atomic.Int32
 	seed := newPair(t, &patternSeed{}, impatient).through(func(_, _ net.Conn) { dials.Add(1) })
-	const requests = 8 * maxPerPeer
+	const requests = 8 * maxPerSeed
 	results := make(chan error)
 	for range requests {
 		go func() { results <- read(t.Context(), seed, 0, onePage) }()
@@ -96,7 +96,7 @@ func TestSlowSeedIsNoFailure(t *testing.T) {
 		return nil
 	}}, impatient)
 	must(t, read(t.Context(), p.seed(), 0, onePage))
-	must(t, p.seed().Reclaim(t.Context()))
+	must(t, reclaim(t.Context(), p.seed()))
 }
 
 // However a request that is stuck in its seed ends, both sides must let go.

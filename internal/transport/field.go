@@ -4,29 +4,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
-	"time"
 
 	"github.com/runm-project/runm/internal/span"
 )
 
-const (
-	spanSize = 8 + 8
-	// never stands for the zero time.
-	never = time.Duration(math.MinInt64)
-)
-
-func appendDuration(b []byte, d time.Duration) []byte {
-	return binary.BigEndian.AppendUint64(b, uint64(d))
-}
-
-// appendTime encodes how far off t is, so that clocks need not agree.
-func appendTime(b []byte, t time.Time) []byte {
-	if t.IsZero() {
-		return appendDuration(b, never)
-	}
-	return appendDuration(b, max(time.Until(t), never+1))
-}
+const spanSize = 8 + 8
 
 func appendSet(b []byte, set span.Set) []byte {
 	b = binary.BigEndian.AppendUint32(b, uint32(len(set)))
@@ -76,15 +58,6 @@ func (d *decoder) take(n int) []byte {
 func (d *decoder) uint32() uint32 { return binary.BigEndian.Uint32(d.take(4)) }
 
 func (d *decoder) uint64() uint64 { return binary.BigEndian.Uint64(d.take(8)) }
-
-func (d *decoder) duration() time.Duration { return time.Duration(d.uint64()) }
-
-func (d *decoder) time() time.Time {
-	if left := d.duration(); left != never {
-		return time.Now().Add(left)
-	}
-	return time.Time{}
-}
 
 // set allocates no more than the body's own size. The caller checks the spans.
 func (d *decoder) set() span.Set {

@@ -13,13 +13,12 @@ type kind uint8
 
 // Requests, and then replies.
 const (
-	kindManifest kind = 1
-	kindHold     kind = 2
-	kindRead     kind = 3
-	kindRenew    kind = 4
-	kindReclaim  kind = 5
-	kindLink     kind = 6
-	kindGrant    kind = 7
+	kindJoin  kind = 1
+	kindHold  kind = 2
+	kindRead  kind = 3
+	kindKeep  kind = 4
+	kindLink  kind = 5
+	kindGrant kind = 6
 
 	kindDone    kind = 128
 	kindFailed  kind = 129

@@ -23,8 +23,8 @@ func checkSound(t *testing.T, set span.Set) {
 }
 
 func FuzzRequest(f *testing.F) {
-	for k := kindManifest; k <= kindGrant; k++ {
-		req := request{kind: k, duration: time.Minute, layer: 1, pages: span.Set{{Start: 0, End: 0x1000}, {Start: 0x2000, End: 0x4000}}}
+	for k := kindJoin; k <= kindGrant; k++ {
+		req := request{kind: k, holder: Holder{Lease: time.Minute, Addr: "a:1", Read: onePage}, read: Read{Layer: 1, Pages: span.Set{{End: 0x1000}, {Start: 0x2000, End: 0x4000}}}}
 		f.Add(byte(k), req.encode())
 	}
 	f.Fuzz(func(t *testing.T, k byte, body []byte) {
@@ -32,16 +32,18 @@ func FuzzRequest(f *testing.F) {
 		if err != nil {
 			return
 		}
-		checkSound(t, req.pages)
-		if req.pages.Len() > MaxRead || !bytes.Equal(req.encode(), body) {
+		checkSound(t, req.read.Pages)
+		checkSound(t, req.holder.Read)
+		again, err := decodeRequest(kind(k), req.encode())
+		if req.read.Pages.Len() > MaxRead || err != nil || !bytes.Equal(again.encode(), req.encode()) {
 			t.Errorf("accepted %+v", req)
 		}
 	})
 }
 
 func FuzzReply(f *testing.F) {
-	f.Add((&Manifest{Read: onePage, Written: onePage, Expires: time.Now()}).encodeHead())
-	f.Add(append(appendTime(nil, time.Time{}), codeOf(ref.ErrExpired)))
+	f.Add((&Manifest{Read: onePage, Written: onePage}).encodeHead())
+	f.Add(appendMessage(nil, &Status{Expired: true, Keepers: []Keeper{{Addr: "a:1"}}}))
 	f.Add(encodeFailure(ref.ErrUnknown))
 	opening := Opening{Pages: span.Set{{End: 3 * span.PageSize}}, KeySize: 2 * span.PageSize, Keys: []uint32{7, 8}}
 	f.Add((&Grant{Opening: opening, Size: 9000}).encode())
@@ -63,12 +65,15 @@ func FuzzReply(f *testing.F) {
 		if m, err := decodeManifest(body); err == nil {
 			checkSound(t, m.Read)
 			checkSound(t, m.Written)
-			if again := append(m.encodeHead(), m.Descriptor...); !bytes.Equal(again[8:], body[8:]) {
+			if again := append(m.encodeHead(), m.Descriptor...); !bytes.Equal(again, body) {
 				t.Errorf("accepted %+v", m)
 			}
 		}
-		if s, err := decodeStatus(body); err == nil && (len(body) != statusSize || (s.Gone == nil) != (body[8] == 0)) {
+		if s, err := decodeStatus(body); err == nil && slices.ContainsFunc(s.Keepers, func(k Keeper) bool { return !strings.Contains(k.Addr, ":") }) {
 			t.Errorf("accepted %+v", s)
+		}
+		if w, err := decodeWelcome(body); err == nil {
+			checkSound(t, w.Read)
 		}
 		if text := decodeFailure(body).Error(); strings.ContainsAny(text, "\x00\x1b\r\n") {
 			t.Errorf("accepted %q", text)

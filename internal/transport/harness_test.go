@@ -22,7 +22,7 @@ const testStall = time.Second
 // patternSeed has pages whose every word is its own address plus the layer.
 type patternSeed struct {
 	manifest Manifest
-	gone     error
+	status   Status
 	// before runs ahead of each read, and may delay or fail it.
 	before func(ctx context.Context, pages span.Set) error
 
@@ -38,32 +38,32 @@ func pattern(layer int, pages span.Set, buf []byte) {
 	}
 }
 
-func (s *patternSeed) Manifest(context.Context) (Manifest, error) { return s.manifest, nil }
+func (s *patternSeed) Join(ctx context.Context, holder Holder) (Status, Manifest, error) {
+	status, err := s.Hold(ctx, holder)
+	return status, s.manifest, err
+}
 
-func (s *patternSeed) Hold(ctx context.Context, holder ref.ID, lease time.Duration) (Status, error) {
+func (s *patternSeed) Hold(_ context.Context, holder Holder) (Status, error) {
 	s.holder.Store(holder)
-	return s.Renew(ctx, lease)
+	s.reclaimed.Store(holder.Reclaim)
+	return s.status, nil
 }
 
-func (s *patternSeed) Renew(_ context.Context, ttl time.Duration) (Status, error) {
-	return Status{Expires: time.Now().Add(ttl), Gone: s.gone}, nil
-}
-
-func (s *patternSeed) Reclaim(context.Context) error {
-	s.reclaimed.Store(true)
-	return nil
+func reclaim(ctx context.Context, seed Seed) error {
+	_, err := seed.Hold(ctx, Holder{Reclaim: true})
+	return err
 }
 
 func (s *patternSeed) Link(context.Context, ref.ID) (Ticket, error) { return Ticket{}, ErrNoRDMA }
 func (s *patternSeed) Grant(context.Context, ref.ID) (Grant, error) { return Grant{}, ErrNoLink }
 
-func (s *patternSeed) ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error {
+func (s *patternSeed) ReadPages(ctx context.Context, read Read, buf []byte) error {
 	if s.before != nil {
-		if err := s.before(ctx, pages); err != nil {
+		if err := s.before(ctx, read.Pages); err != nil {
 			return err
 		}
 	}
-	pattern(layer, pages, buf)
+	pattern(read.Layer, read.Pages, buf)
 	return nil
 }
 
@@ -180,7 +180,7 @@ var onePage = firstBytes(span.PageSize)
 // read reads pages and checks every byte.
 func read(ctx context.Context, seed Seed, layer int, pages span.Set) error {
 	got, want := make([]byte, pages.Len()), make([]byte, pages.Len())
-	if err := seed.ReadPages(ctx, layer, pages, got); err != nil {
+	if err := seed.ReadPages(ctx, Read{Layer: layer, Pages: pages}, got); err != nil {
 		return err
 	}
 	if pattern(layer, pages, want); string(got) != string(want) {

@@ -14,27 +14,41 @@ import (
 )
 
 const (
-	// Of the connections to one node, bulk requests may take only a few, so
+	// Of one seed's connections to a node, bulk requests may take only a few, so
 	// that a fault never waits for one.
-	maxPerPeer     = 32
-	maxBulkPerPeer = 8
+	maxPerSeed     = 32
+	maxBulkPerSeed = 8
 	// bulkSize is the most that a read may ask for without being bulk.
 	bulkSize = 256 << 10
 
 	idleTimeout = time.Minute
+
+	// A node that is this far is dialled several times at once for a join, since the
+	// reads that follow would each wait two round trips for a connection.
+	far = 2 * time.Millisecond
+	// FarConnections is how many spare ones it gets.
+	FarConnections = 16
 )
 
 // peer is the pool of connections to one node.
 type peer struct {
 	client *Client
 	addr   string
-	// Each request in flight has a token in slots, and a bulk one in both.
-	slots, bulkSlots chan struct{}
 
 	mu        sync.Mutex
 	idle      []*conn // the most recently used is last
 	lastReply time.Time
 	outage    *outage
+	warming   chan struct{} // closed once the spare connections are idle
+}
+
+// lanes bound one seed's requests to a node. Each has a token in all, and a bulk
+// one in both. Were they shared, the trees of different seeds could wait for each
+// other in a ring.
+type lanes struct{ all, bulk chan struct{} }
+
+func newLanes() lanes {
+	return lanes{make(chan struct{}, maxPerSeed), make(chan struct{}, maxBulkPerSeed)}
 }
 
 // outage tells the requests that wait for a slot that the node is silent. They
@@ -45,26 +59,20 @@ type outage struct {
 }
 
 func newPeer(client *Client, addr string) *peer {
-	return &peer{
-		client:    client,
-		addr:      addr,
-		slots:     make(chan struct{}, maxPerPeer),
-		bulkSlots: make(chan struct{}, maxBulkPerPeer),
-		outage:    &outage{began: make(chan struct{})},
-	}
+	return &peer{client: client, addr: addr, outage: &outage{began: make(chan struct{})}}
 }
 
-func (p *peer) ask(ctx context.Context, req *request, receive receiver) error {
-	if req.kind == kindManifest || req.kind == kindGrant || req.pages.Len() > bulkSize {
-		if err := p.acquire(ctx, p.bulkSlots); err != nil {
+func (p *peer) ask(ctx context.Context, lanes lanes, req *request, receive receiver) error {
+	if req.kind == kindJoin || req.kind == kindGrant || req.read.Pages.Len() > bulkSize {
+		if err := p.acquire(ctx, lanes.bulk); err != nil {
 			return p.explain(ctx, err)
 		}
-		defer func() { <-p.bulkSlots }()
+		defer func() { <-lanes.bulk }()
 	}
-	if err := p.acquire(ctx, p.slots); err != nil {
+	if err := p.acquire(ctx, lanes.all); err != nil {
 		return p.explain(ctx, err)
 	}
-	defer func() { <-p.slots }()
+	defer func() { <-lanes.all }()
 
 	began := time.Now()
 	err := p.send(ctx, req, receive)
@@ -99,13 +107,17 @@ func (p *peer) acquire(ctx context.Context, slots chan struct{}) error {
 // send tries an idle connection first. The node may have closed that one, as
 // when it restarted, so a prompt failure with no reply earns a second try.
 func (p *peer) send(ctx context.Context, req *request, receive receiver) error {
-	if c := p.takeIdle(); c != nil {
+	if c := p.takeWarm(ctx); c != nil {
 		heard, err := p.exchange(ctx, c, req, receive)
 		if err == nil || heard || isTimeout(err) || ctx.Err() != nil {
 			return err
 		}
 	}
-	c, err := p.client.dial(ctx, p.addr)
+	c, err := p.client.dial(ctx, p.addr, func(roundTrip time.Duration) {
+		if req.kind == kindJoin && roundTrip >= far {
+			p.warm()
+		}
+	})
 	if err != nil {
 		return err
 	}
@@ -123,6 +135,46 @@ func (p *peer) exchange(ctx context.Context, c *conn, req *request, receive rece
 		c.close()
 	}
 	return heard, err
+}
+
+// warm makes spare connections in the background.
+func (p *peer) warm() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.warming != nil {
+		return
+	}
+	p.warming = make(chan struct{})
+	var dials sync.WaitGroup
+	for range FarConnections {
+		dials.Go(func() {
+			if c, err := p.client.dial(p.client.open, p.addr, nil); err == nil {
+				p.putIdle(c)
+			}
+		})
+	}
+	go func() {
+		dials.Wait()
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		close(p.warming)
+		p.warming = nil
+	}()
+}
+
+// takeWarm is takeIdle, but waits a moment for spare connections that are on their way.
+func (p *peer) takeWarm(ctx context.Context) *conn {
+	p.mu.Lock()
+	warming, lacking := p.warming, len(p.idle) == 0
+	p.mu.Unlock()
+	if warming != nil && lacking {
+		select {
+		case <-warming:
+		case <-time.After(p.client.stallTimeout / 30):
+		case <-ctx.Done():
+		}
+	}
+	return p.takeIdle()
 }
 
 func (p *peer) takeIdle() *conn {

@@ -12,8 +12,7 @@ import (
 const (
 	maxDescriptor = 256 << 20
 	maxWorkingSet = 1 << 22 // spans, in each of the two sets
-	maxManifest   = 8 + 2*(4+maxWorkingSet*spanSize) + maxDescriptor
-	statusSize    = 8 + 1
+	maxManifest   = 2*(4+maxWorkingSet*spanSize) + maxDescriptor
 	maxFailure    = 4096
 )
 
@@ -29,12 +28,12 @@ func (m *Manifest) check() error {
 
 // encodeHead returns all that precedes the descriptor, which is sent uncopied.
 func (m *Manifest) encodeHead() []byte {
-	return appendSet(appendSet(appendTime(nil, m.Expires), m.Read), m.Written)
+	return appendSet(appendSet(nil, m.Read), m.Written)
 }
 
 func decodeManifest(body []byte) (Manifest, error) {
 	d := decoder{rest: body}
-	m := Manifest{Expires: d.time(), Read: d.set(), Written: d.set()}
+	m := Manifest{Read: d.set(), Written: d.set()}
 	if d.err != nil {
 		return Manifest{}, d.err
 	}
@@ -72,30 +71,6 @@ func causeOf(code byte) error {
 		return nil
 	}
 	return causes[code]
-}
-
-func isEnd(err error) bool {
-	return errors.Is(err, ref.ErrExpired) || errors.Is(err, ref.ErrReclaimed)
-}
-
-func encodeStatus(s Status) ([]byte, error) {
-	if s.Gone != nil && !isEnd(s.Gone) {
-		// Its code would say that the seed lives.
-		return nil, s.Gone
-	}
-	return append(appendTime(nil, s.Expires), codeOf(s.Gone)), nil
-}
-
-func decodeStatus(body []byte) (Status, error) {
-	d := decoder{rest: body}
-	expires, code := d.time(), d.take(1)[0]
-	if err := d.finish(); err != nil {
-		return Status{}, err
-	}
-	if code != 0 && !isEnd(causeOf(code)) {
-		return Status{}, fmt.Errorf("unknown state %d of a seed", code)
-	}
-	return Status{Expires: expires, Gone: causeOf(code)}, nil
 }
 
 // remoteError is a failure that the other node reported in good order.

@@ -2,9 +2,9 @@ package transport
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
-	"time"
 
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/span"
@@ -14,9 +14,8 @@ const (
 	maxLayer     = math.MaxUint16
 	maxReadSpans = MaxRead / span.PageSize
 
-	// requestSize is that of a read, the longest request, less its spans.
-	requestSize = len(ref.ID{}) + len(ref.Key{}) + 4 + 4
-	maxRequest  = int64(requestSize + maxReadSpans*spanSize)
+	// A hold is the longest request.
+	maxRequest = int64(len(ref.ID{}) + len(ref.Key{}) + 4 + maxHolder)
 )
 
 // request is one call of a Seed's method.
@@ -25,43 +24,38 @@ type request struct {
 	ID   ref.ID
 	Key  ref.Key // exported, since only then can it hide from fmt
 
-	subject  ref.ID        // hold, link: the asking node; grant: the link
-	duration time.Duration // hold, renew
-	layer    int           // read
-	pages    span.Set      // read
+	subject ref.ID // link: the asking node; grant: the link
+	holder  Holder // join, hold
+	read    Read
+	charge  charge // keep
 }
 
 // check is applied by both ends.
 func (r *request) check() error {
-	if r.duration < 0 {
-		return fmt.Errorf("duration %s is negative", r.duration)
+	if r.read.Layer < 0 || r.read.Layer > maxLayer {
+		return fmt.Errorf("layer %d is not from 0 to %d", r.read.Layer, maxLayer)
 	}
-	if r.layer < 0 || r.layer > maxLayer {
-		return fmt.Errorf("layer %d is not from 0 to %d", r.layer, maxLayer)
-	}
-	if err := checkSet(r.pages, maxReadSpans); err != nil {
+	if err := errors.Join(checkSet(r.read.Pages, maxReadSpans), r.holder.check(), r.charge.Status.check()); err != nil {
 		return err
 	}
-	if n := r.pages.Len(); n > MaxRead {
+	if n := r.read.Pages.Len(); n > MaxRead {
 		return fmt.Errorf("a read of %d bytes is over the limit of %d", n, MaxRead)
 	}
 	return nil
 }
 
 func (r *request) encode() []byte {
-	b := make([]byte, 0, requestSize+len(r.pages)*spanSize)
-	b = append(append(b, r.ID[:]...), r.Key[:]...)
+	b := append(append(make([]byte, 0, 256), r.ID[:]...), r.Key[:]...)
 	switch r.kind {
-	case kindHold:
-		return appendDuration(append(b, r.subject[:]...), r.duration)
-	case kindLink, kindGrant:
-		return append(b, r.subject[:]...)
+	case kindJoin, kindHold:
+		return appendMessage(b, &r.holder)
 	case kindRead:
-		return appendSet(binary.BigEndian.AppendUint32(b, uint32(r.layer)), r.pages)
-	case kindRenew:
-		return appendDuration(b, r.duration)
+		b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, r.read.Rank), uint32(r.read.Layer))
+		return appendSet(b, r.read.Pages)
+	case kindKeep:
+		return appendMessage(b, &r.charge)
 	default:
-		return b
+		return append(b, r.subject[:]...)
 	}
 }
 
@@ -71,17 +65,14 @@ func decodeRequest(k kind, body []byte) (request, error) {
 	r.ID = ref.ID(d.take(len(r.ID)))
 	r.Key = ref.Key(d.take(len(r.Key)))
 	switch k {
-	case kindManifest, kindReclaim:
-	case kindHold:
-		r.subject = ref.ID(d.take(len(r.subject)))
-		r.duration = d.duration()
+	case kindJoin, kindHold:
+		d.message(&r.holder)
+	case kindRead:
+		r.read = Read{Rank: d.uint64(), Layer: int(d.uint32()), Pages: d.set()}
+	case kindKeep:
+		d.message(&r.charge)
 	case kindLink, kindGrant:
 		r.subject = ref.ID(d.take(len(r.subject)))
-	case kindRead:
-		r.layer = int(d.uint32())
-		r.pages = d.set()
-	case kindRenew:
-		r.duration = d.duration()
 	default:
 		return r, fmt.Errorf("this node knows no request of kind %d; upgrade it", k)
 	}

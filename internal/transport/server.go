@@ -34,6 +34,9 @@ const (
 
 // Server serves seeds to the other nodes of a cluster.
 type Server struct {
+	// Keep answers Client.Keep. It may be replaced before Serve.
+	Keep func(context.Context, ref.Ref, Status) error
+
 	config *tls.Config
 	find   func(ref.ID, ref.Key) (Seed, error)
 	log    *slog.Logger
@@ -69,6 +72,7 @@ func NewServer(cluster *ref.ClusterKey, find func(ref.ID, ref.Key) (Seed, error)
 		log = slog.New(slog.DiscardHandler)
 	}
 	return &Server{
+		Keep:             func(context.Context, ref.Ref, Status) error { return errors.ErrUnsupported },
 		config:           config,
 		credentials:      credentials,
 		find:             find,

@@ -1,12 +1,14 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/bits"
 	"sync"
 	"time"
 
+	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -51,7 +53,7 @@ func (s *session) answer(ctx context.Context, k kind, body []byte) error {
 		return s.link.write(kindFailed, encodeFailure(fmt.Errorf("bad request: %w", err)))
 	}
 	var pages []byte
-	if size := int(req.pages.Len()); size > 0 {
+	if size := int(req.read.Pages.Len()); size > 0 {
 		buf := takeBuffer(size)
 		defer returnBuffer(buf)
 		pages = *buf
@@ -73,38 +75,33 @@ func (s *session) answer(ctx context.Context, k kind, body []byte) error {
 
 // call performs a request, and returns the body of its reply in two parts.
 func (s *session) call(ctx context.Context, req *request, pages []byte) (head, data []byte, err error) {
+	if req.kind == kindKeep {
+		r, err := ref.Parse(req.charge.Ref)
+		if err == nil {
+			err = s.server.Keep(ctx, r, req.charge.Status)
+		}
+		return nil, nil, err
+	}
 	seed, err := s.server.find(req.ID, req.Key)
 	if err != nil {
 		return nil, nil, err
 	}
-	var status Status
 	switch req.kind {
-	case kindManifest:
-		m, err := seed.Manifest(ctx)
-		if err != nil {
-			return nil, nil, err
-		}
-		return m.encodeHead(), m.Descriptor, m.check()
+	case kindJoin:
+		status, m, err := seed.Join(ctx, req.holder)
+		return append(appendMessage(nil, &status), m.encodeHead()...), m.Descriptor, cmp.Or(err, m.check())
+	case kindHold:
+		status, err := seed.Hold(ctx, req.holder)
+		return appendMessage(nil, &status), nil, err
 	case kindRead:
-		return nil, pages, seed.ReadPages(ctx, req.layer, req.pages, pages)
-	case kindReclaim:
-		return nil, nil, seed.Reclaim(ctx)
+		return nil, pages, seed.ReadPages(ctx, req.read, pages)
 	case kindLink:
 		ticket, err := seed.Link(ctx, req.subject)
 		return ticket.encode(), nil, err
-	case kindGrant:
+	default:
 		grant, err := seed.Grant(ctx, req.subject)
 		return grant.encode(), nil, err
-	case kindHold:
-		status, err = seed.Hold(ctx, req.subject, req.duration)
-	default:
-		status, err = seed.Renew(ctx, req.duration)
 	}
-	if err != nil {
-		return nil, nil, err
-	}
-	head, err = encodeStatus(status)
-	return head, nil, err
 }
 
 func (s *session) setWorking(working bool) {

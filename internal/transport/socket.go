@@ -6,6 +6,8 @@ import (
 	"os"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // batchSize is how much ciphertext is gathered for one system call.
@@ -85,4 +87,16 @@ func (s *socket) send(p []byte) (sent int, err error) {
 		}
 	}
 	return sent, nil
+}
+
+// roundTripOf returns the kernel's estimate, or zero.
+func roundTripOf(conn net.Conn) (roundTrip time.Duration) {
+	if raw, err := conn.(*net.TCPConn).SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+				roundTrip = time.Duration(info.Rtt) * time.Microsecond
+			}
+		})
+	}
+	return roundTrip
 }

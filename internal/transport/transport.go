@@ -6,7 +6,6 @@ package transport
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/span"
@@ -29,31 +28,27 @@ type Manifest struct {
 	Descriptor []byte
 	// Read and Written are the working set.
 	Read, Written span.Set
-	// Expires is by the local clock. The zero time crosses unchanged.
-	Expires time.Time
 }
 
-// Status is where a seed stands in its life.
-type Status struct {
-	// Expires is by the local clock. The zero time crosses unchanged.
-	Expires time.Time
-	// Gone is nil, ref.ErrExpired or ref.ErrReclaimed. Once it is set no new
-	// child may start, but holders still get pages.
-	Gone error
+// Read asks for pages of a layer.
+type Read struct {
+	Layer int
+	Pages span.Set
+	// Rank is the asking node's. Only one of a lower rank fetches pages for it, so
+	// no two nodes wait for each other.
+	Rank uint64
 }
 
-// Seed is one seed, as the node that has it serves it. Its methods may be
-// called concurrently, and a request whose connection broke may arrive twice.
+// Seed is one seed, as a node that has it serves it. Its methods may be called
+// concurrently, and a request whose connection broke may arrive twice.
 type Seed interface {
-	Manifest(ctx context.Context) (Manifest, error)
-	// Hold keeps the seed's pages for the asking node, holder, during lease. A
-	// lease of 0 lets go.
-	Hold(ctx context.Context, holder ref.ID, lease time.Duration) (Status, error)
-	// ReadPages fills buf, of pages.Len() bytes, with the pages back to back,
+	// Hold is for keepers. Any other node fails it with ref.ErrUnknown.
+	Hold(ctx context.Context, holder Holder) (Status, error)
+	// Join is a first Hold.
+	Join(ctx context.Context, holder Holder) (Status, Manifest, error)
+	// ReadPages fills buf, of Pages.Len() bytes, with the pages back to back,
 	// and does not keep it. After an error, no byte of buf may be used.
-	ReadPages(ctx context.Context, layer int, pages span.Set, buf []byte) error
-	Renew(ctx context.Context, ttl time.Duration) (Status, error)
-	Reclaim(ctx context.Context) error
+	ReadPages(ctx context.Context, read Read, buf []byte) error
 
 	// Link makes an RDMA link for the asking node, or fails with ErrNoRDMA.
 	Link(ctx context.Context, node ref.ID) (Ticket, error)

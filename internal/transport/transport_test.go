@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
+	"reflect"
 	"strings"
 	"sync"
 	"testing"
@@ -24,32 +24,34 @@ func TestEveryCallOnOneConnection(t *testing.T) {
 		Read:       span.Set{{Start: 0x1000, End: 0x3000}, {Start: 0x7f0000000000, End: 0x7f0000001000}},
 		Written:    span.Set{{Start: 0x2000, End: 0x3000}},
 	}
-	origin := &patternSeed{manifest: want, gone: ref.ErrExpired}
-	p := newPair(t, origin)
+	origin := &patternSeed{manifest: want, status: Status{
+		Left: time.Minute, TTL: time.Hour, Expired: true, Rank: 7, Sources: []string{"a:1", "b:2"},
+		Keepers: []Keeper{{"c:3", 1, true}}, Replicas: 2, Claim: []byte("name"),
+	}}
+	var kept []any
+	p := newPair(t, origin, func(p *pair) {
+		p.server.Keep = func(_ context.Context, r ref.Ref, status Status) error {
+			kept = []any{r, status}
+			return nil
+		}
+	})
 	seed, ctx := p.seed(), t.Context()
 
-	got, err := seed.Manifest(ctx)
+	holder := Holder{
+		Node: ref.NewID(), Serial: 1, Addr: "d:4", Rank: 2, Lease: time.Second, Keeps: true, Leaving: true,
+		Lost: "a:1", Use: true, TTL: time.Hour, Read: want.Read, Written: want.Written,
+	}
+	status, got, err := seed.Join(ctx, holder)
 	must(t, err)
-	if !bytes.Equal(got.Descriptor, want.Descriptor) || !slices.Equal(got.Read, want.Read) ||
-		!slices.Equal(got.Written, want.Written) || !got.Expires.IsZero() {
-		t.Error("the manifest changed on the way")
+	must(t, p.client.Keep(ctx, p.ref.Addr, p.ref, status))
+	if !reflect.DeepEqual([]any{got, origin.holder.Load(), kept}, []any{want, holder, []any{p.ref, origin.status}}) {
+		t.Errorf("something changed on the way: %+v, %+v", origin.holder.Load(), kept)
 	}
 	for _, pages := range []span.Set{nil, onePage, want.Read, firstBytes(MaxRead)} {
 		must(t, read(ctx, seed, 3, pages))
 	}
 
-	holder := ref.NewID()
-	status, err := seed.Hold(ctx, holder, time.Hour)
-	must(t, err)
-	if origin.holder.Load() != holder || !errors.Is(status.Gone, ref.ErrExpired) || time.Until(status.Expires).Round(time.Hour) != time.Hour {
-		t.Errorf("hold gave %+v", status)
-	}
-	status, err = seed.Renew(ctx, 5*time.Hour)
-	must(t, err)
-	if time.Until(status.Expires).Round(time.Hour) != 5*time.Hour {
-		t.Errorf("renew gave %+v", status)
-	}
-	must(t, seed.Reclaim(ctx))
+	must(t, reclaim(ctx, seed))
 	if !origin.reclaimed.Load() || p.accepted.Load() != 1 {
 		t.Errorf("reclaimed: %v, on %d connections", origin.reclaimed.Load(), p.accepted.Load())
 	}
@@ -75,15 +77,15 @@ func TestEveryRequestNeedsTheSeedsKey(t *testing.T) {
 	must(t, read(t.Context(), p.seed(), 0, onePage))
 	wrong := p.ref
 	wrong.Key[0]++
-	fails(t, p.client.Seed(wrong).Reclaim(t.Context()), ref.ErrWrongKey)
-	fails(t, p.client.Seed(ref.New(p.cluster, p.ref.Addr)).Reclaim(t.Context()), ref.ErrUnknown)
+	fails(t, reclaim(t.Context(), p.client.Seed(wrong)), ref.ErrWrongKey)
+	fails(t, reclaim(t.Context(), p.client.Seed(ref.New(p.cluster, p.ref.Addr))), ref.ErrUnknown)
 }
 
 func TestBadRequestsAreNotDialled(t *testing.T) {
 	p, ctx := newPair(t, &patternSeed{}), t.Context()
-	fails(t, p.client.Seed(ref.New(ref.NewClusterKey(), p.ref.Addr)).Reclaim(ctx), ref.ErrForeign)
-	fails(t, p.client.Seed(ref.New(p.cluster, "")).Reclaim(ctx), ErrUnreachable, "--listen")
-	fails(t, p.seed().ReadPages(ctx, 0, onePage, nil), nil, "a buffer of 0 bytes")
+	fails(t, reclaim(ctx, p.client.Seed(ref.New(ref.NewClusterKey(), p.ref.Addr))), ref.ErrForeign)
+	fails(t, reclaim(ctx, p.client.Seed(ref.New(p.cluster, ""))), ErrUnreachable, "--listen")
+	fails(t, p.seed().ReadPages(ctx, Read{Layer: 0, Pages: onePage}, nil), nil, "a buffer of 0 bytes")
 	fails(t, read(ctx, p.seed(), 0, firstBytes(MaxRead+span.PageSize)), nil, "over the limit")
 	if p.accepted.Load() != 0 {
 		t.Error("the server was dialled")
@@ -92,7 +94,7 @@ func TestBadRequestsAreNotDialled(t *testing.T) {
 
 func TestClientRefusesAnotherCluster(t *testing.T) {
 	p, other := newPair(t, &patternSeed{}), ref.NewClusterKey()
-	err := newClient(t, other).Seed(ref.New(other, p.ref.Addr)).Reclaim(t.Context())
+	err := reclaim(t.Context(), newClient(t, other).Seed(ref.New(other, p.ref.Addr)))
 	fails(t, err, ref.ErrForeign, p.ref.Addr, "--key-file")
 }
 
@@ -103,7 +105,7 @@ func TestServerRefusesAnotherCluster(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			origin := &patternSeed{}
 			p := newPair(t, origin, func(p *pair) { p.client.config.Certificates = certificates })
-			if err := p.seed().Reclaim(t.Context()); err == nil || origin.reclaimed.Load() {
+			if err := reclaim(t.Context(), p.seed()); err == nil || origin.reclaimed.Load() {
 				t.Errorf("it was served: %v", err)
 			}
 		})
@@ -112,23 +114,24 @@ func TestServerRefusesAnotherCluster(t *testing.T) {
 
 func TestAnotherVersion(t *testing.T) {
 	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.config.NextProtos = []string{"runm/2"} })
-	fails(t, p.seed().Reclaim(t.Context()), ErrVersion, `it speaks "runm/2"`, `this node "runm/1"`)
+	fails(t, reclaim(t.Context(), p.seed()), ErrVersion, `it speaks "runm/2"`, `this node "runm/1"`)
 
 	p = newPair(t, &patternSeed{}, func(p *pair) { p.client.config.NextProtos = []string{"runm/2", protocol} })
-	must(t, p.seed().Reclaim(t.Context()))
+	must(t, reclaim(t.Context(), p.seed()))
 }
 
 func TestServerChecksRequests(t *testing.T) {
 	p := newPair(t, &patternSeed{})
-	c, err := p.client.dial(t.Context(), p.ref.Addr)
+	c, err := p.client.dial(t.Context(), p.ref.Addr, nil)
 	must(t, err)
 	for want, req := range map[string]request{
 		"kind 99":         {kind: 99},
-		"not whole pages": {kind: kindRead, pages: firstBytes(100)},
-		"apart":           {kind: kindRead, pages: span.Set{{Start: 0, End: 0x1000}, {Start: 0x1000, End: 0x2000}}},
-		"over the limit":  {kind: kindRead, pages: firstBytes(1 << 40)},
-		"layer":           {kind: kindRead, layer: maxLayer + 1},
-		"negative":        {kind: kindRenew, duration: -1},
+		"not whole pages": {kind: kindRead, read: Read{Pages: firstBytes(100)}},
+		"apart":           {kind: kindRead, read: Read{Pages: span.Set{{Start: 0, End: 0x1000}, {Start: 0x1000, End: 0x2000}}}},
+		"over the limit":  {kind: kindRead, read: Read{Pages: firstBytes(1 << 40)}},
+		"layer":           {kind: kindRead, read: Read{Layer: maxLayer + 1}},
+		"negative":        {kind: kindHold, holder: Holder{TTL: -1}},
+		"HOST:PORT":       {kind: kindJoin, holder: Holder{Addr: "nowhere"}},
 	} {
 		_, err := c.roundTrip(&req, exactly(nil), workTimeout)
 		fails(t, err, nil, "bad request", want)
@@ -141,9 +144,9 @@ func TestServerChecksRequests(t *testing.T) {
 
 func TestServerBoundsConnections(t *testing.T) {
 	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.slots = make(chan struct{}, 1) })
-	must(t, p.seed().Reclaim(t.Context()))
-	fails(t, newClient(t, p.cluster).Seed(p.ref).Reclaim(t.Context()), ErrUnreachable)
-	must(t, p.seed().Reclaim(t.Context()))
+	must(t, reclaim(t.Context(), p.seed()))
+	fails(t, reclaim(t.Context(), newClient(t, p.cluster).Seed(p.ref)), ErrUnreachable)
+	must(t, reclaim(t.Context(), p.seed()))
 }
 
 func TestServerDropsASilentClient(t *testing.T) {
@@ -160,7 +163,7 @@ func TestIdleConnectionsExpire(t *testing.T) {
 	p := newPair(t, &patternSeed{}, func(p *pair) {
 		p.client.idleTimeout, p.server.slots = time.Millisecond, make(chan struct{}, 1)
 	})
-	must(t, p.seed().Reclaim(t.Context()))
+	must(t, reclaim(t.Context(), p.seed()))
 	select {
 	case p.server.slots <- struct{}{}:
 	case <-time.After(time.Minute):
@@ -170,25 +173,26 @@ func TestIdleConnectionsExpire(t *testing.T) {
 
 func TestConcurrentReads(t *testing.T) {
 	p := newPair(t, &patternSeed{})
+	seed := p.seed()
 	var readers sync.WaitGroup
-	for layer := range 4 * maxPerPeer {
+	for layer := range 4 * maxPerSeed {
 		readers.Go(func() {
 			for i := range uint64(8) {
 				pages := span.Set{{Start: i << 30, End: i<<30 + span.PageSize<<i}}
-				if err := read(t.Context(), p.seed(), layer, pages); err != nil {
+				if err := read(t.Context(), seed, layer, pages); err != nil {
 					t.Error(err)
 				}
 			}
 		})
 	}
 	readers.Wait()
-	if n := p.accepted.Load(); n > maxPerPeer {
+	if n := p.accepted.Load(); n > maxPerSeed {
 		t.Errorf("%d connections", n)
 	}
 }
 
 func TestBulkReadsLeaveRoomForFaults(t *testing.T) {
-	entered, release := make(chan struct{}, 2*maxPerPeer), make(chan struct{})
+	entered, release := make(chan struct{}, 2*maxPerSeed), make(chan struct{})
 	p := newPair(t, &patternSeed{before: func(_ context.Context, pages span.Set) error {
 		if pages.Len() > bulkSize {
 			entered <- struct{}{}
@@ -196,14 +200,14 @@ func TestBulkReadsLeaveRoomForFaults(t *testing.T) {
 		}
 		return nil
 	}})
-	results := make(chan error)
+	seed, results := p.seed(), make(chan error)
 	for range cap(entered) {
-		go func() { results <- read(t.Context(), p.seed(), 0, firstBytes(2*bulkSize)) }()
+		go func() { results <- read(t.Context(), seed, 0, firstBytes(2*bulkSize)) }()
 	}
-	for range maxBulkPerPeer {
+	for range maxBulkPerSeed {
 		<-entered
 	}
-	if err := read(t.Context(), p.seed(), 0, onePage); err != nil || len(entered) > 0 {
+	if err := read(t.Context(), seed, 0, onePage); err != nil || len(entered) > 0 {
 		t.Errorf("got %v, with %d bulk reads too many", err, len(entered))
 	}
 	close(release)

@@ -9,11 +9,16 @@
 #include <sched.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "warden.h"
+
+#define STAND_IN_MS 60000
+#define STAND_IN_TRIES 5
 
 static void await_exit(int pidfd)
 {
@@ -45,11 +50,67 @@ static void stand_apart(size_t cmdline)
 	put(AT_FDCWD, "/proc/self/oom_score_adj", 0, "-1000");
 }
 
+/* Takes the post for a pid, and gives up any that an earlier warden of this daemon had. */
+int warden_post(int posts, long generation, int pid)
+{
+	struct flock post = { .l_type = F_WRLCK, .l_start = generation << 32 | pid, .l_len = 1 };
+	struct flock below = { .l_type = F_UNLCK, .l_len = post.l_start };
+	struct flock above = { .l_type = F_UNLCK, .l_start = post.l_start + 1 };
+
+	return fcntl(posts, F_SETLK, &post) || fcntl(posts, F_SETLK, &below) || fcntl(posts, F_SETLK, &above);
+}
+
+static void become_stand_in(const struct warden *w)
+{
+	int log = open(w->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+	sigset_t none;
+
+	dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), 0);
+	dup2(log, 1);
+	dup2(log, 2);
+	put(AT_FDCWD, "/proc/self/oom_score_adj", 0, w->oom_score);
+	sigemptyset(&none);
+	sigprocmask(SIG_SETMASK, &none, NULL);
+	execve(w->stand_in[0], w->stand_in, environ);
+	_exit(1);
+}
+
+/* Returns the wait status of a stand-in, or -1. One that takes over kills the warden first. */
+static int run_stand_in(const struct warden *w)
+{
+	struct pollfd p = { .events = POLLIN };
+	int status = -1, pid;
+
+	pid = syscall(SYS_clone, CLONE_PIDFD | SIGCHLD, NULL, &p.fd, NULL, 0);
+	if (!pid)
+		become_stand_in(w);
+	if (pid < 0)
+		return -1;
+	if (poll(&p, 1, STAND_IN_MS) <= 0)
+		kill(pid, SIGKILL);
+	waitpid(pid, &status, 0);
+	close(p.fd);
+	return status;
+}
+
+/* Returns once there is no hope of one. A stand-in exits with 0 if another daemon is at work. */
+static void await_heir(const struct warden *w)
+{
+	for (int failures = 0; w->stand_in[0] && failures < STAND_IN_TRIES; poll(NULL, 0, 100))
+		failures += run_stand_in(w) != 0;
+}
+
 static void watch(const struct warden *w)
 {
 	const struct ward *ward, *end = w->wards + w->slots;
 
 	await_exit(w->daemon);
+	if (!*w->on_duty)
+		return; /* The last warden still answers for them. */
+	warden_post(w->posts, w->generation, getpid());
+	await_heir(w);
+
+	flock(open(w->lock, O_RDONLY | O_CLOEXEC), LOCK_EX);
 	for (ward = w->wards; ward < end; ward++) {
 		if (!ward->pidfd)
 			continue;

@@ -1,9 +1,10 @@
-// Package warden kills a daemon's children if the daemon dies, before they can
-// read a page that nobody serves. It imports only host.
+// Package warden keeps a node's children through the death of its daemon, or kills
+// them before they can read a page that nobody serves. It imports only host.
 //
-// The warden is a small process that shares the daemon's descriptor table. So
-// every userfaultfd outlives the daemon, even one that it had only just read
-// from a fork event, and a fault waits until the warden has ended its child.
+// The warden is a small process that shares the daemon's descriptor table. So every
+// store and userfaultfd outlives the daemon, even one that it had only just read from
+// a fork event, and faults wait. The warden then starts a stand-in. That, or any
+// other daemon, takes over the descriptors and ends the warden.
 package warden
 
 /*
@@ -36,6 +37,10 @@ type Warden struct {
 	table  []byte
 	wards  []C.struct_ward
 	ended  chan struct{}
+	texts  []*C.char
+
+	daemon, posts *os.File
+	predecessors  []Predecessor
 
 	mu      sync.Mutex
 	pid     int // zero while there is none
@@ -44,34 +49,93 @@ type Warden struct {
 	used    int
 }
 
-// Start starts a warden. Before it kills a child, it writes reason to a new
-// file of the given name in that child's directory.
-func Start(file, reason string) (*Warden, error) {
+// Config is what a warden needs to know.
+type Config struct {
+	// Before it kills a child, it writes Reason to a new ReasonFile in the child's directory.
+	ReasonFile, Reason string
+	// Posts is a file for wardens alone. A daemon has a flock on Lock while it lives.
+	Posts, Lock string
+	// StandIn is a command of up to four words, or none, and Log takes its output.
+	StandIn []string
+	Log     string
+}
+
+// Start starts a warden, which does nothing until Relieve. The caller has the Lock.
+func Start(config Config) (_ *Warden, err error) {
+	w := &Warden{ended: make(chan struct{})}
+	defer func() {
+		if err != nil {
+			w.release()
+		}
+	}()
+	if w.posts, err = os.OpenFile(config.Posts, os.O_RDWR|os.O_CREATE, 0o600); err != nil {
+		return nil, err
+	}
+	if w.predecessors, err = findPredecessors(w.posts); err != nil {
+		return nil, fmt.Errorf("find the last daemon's warden: %w", err)
+	}
 	daemon, err := unix.PidfdOpen(os.Getpid(), 0)
 	if err != nil {
 		return nil, os.NewSyscallError("pidfd_open", err)
 	}
-	table, err := unix.Mmap(-1, 0, MaxChildren*C.sizeof_struct_ward, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANON)
-	if err != nil {
-		unix.Close(daemon)
+	w.daemon = os.NewFile(uintptr(daemon), "pidfd")
+	const size = MaxChildren * C.sizeof_struct_ward
+	if w.table, err = unix.Mmap(-1, 0, size+C.sizeof_int, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANON); err != nil {
 		return nil, os.NewSyscallError("mmap", err)
 	}
-	w := &Warden{table: table, ended: make(chan struct{})}
-	w.wards = unsafe.Slice((*C.struct_ward)(unsafe.Pointer(&table[0])), MaxChildren)
+	w.wards = unsafe.Slice((*C.struct_ward)(unsafe.Pointer(&w.table[0])), MaxChildren)
+	score, _ := os.ReadFile("/proc/self/oom_score_adj") // Else a stand-in has the warden's.
 	w.config = C.struct_warden{
-		daemon:  C.int(daemon),
-		wards:   &w.wards[0],
-		slots:   MaxChildren,
-		file:    C.CString(file),
-		reason:  C.CString(reason),
+		daemon: C.int(daemon), wards: &w.wards[0], slots: MaxChildren,
+		file: w.text(config.ReasonFile), reason: w.text(config.Reason),
 		cmdline: C.size_t(len(strings.Join(os.Args, " ")) + 1),
+		on_duty: (*C.int)(unsafe.Pointer(&w.table[size])), posts: C.int(w.posts.Fd()),
+		lock: w.text(config.Lock), log: w.text(config.Log), oom_score: w.text(string(score)),
+	}
+	if last := w.Predecessor(); last != nil {
+		w.config.generation = C.long(last.generation + 1)
+	}
+	for i, word := range config.StandIn {
+		w.config.stand_in[i] = w.text(word)
 	}
 	if err := w.spawn(); err != nil {
-		w.release()
 		return nil, err
 	}
 	go w.supervise()
 	return w, nil
+}
+
+func (w *Warden) text(s string) *C.char {
+	w.texts = append(w.texts, C.CString(s))
+	return w.texts[len(w.texts)-1]
+}
+
+// Predecessor returns the warden that has what the last daemon left, or nil.
+func (w *Warden) Predecessor() *Predecessor {
+	if len(w.predecessors) == 0 {
+		return nil
+	}
+	return &w.predecessors[len(w.predecessors)-1]
+}
+
+// Relieve puts this warden on duty, once the ledger and the wards are complete. It
+// calls last while its predecessors are still there, and then ends them.
+func (w *Warden) Relieve(last func()) error {
+	w.mu.Lock()
+	failed, err := C.warden_post(w.config.posts, w.config.generation, C.int(w.pid))
+	if failed == 0 {
+		atomic.StoreInt32((*int32)(unsafe.Pointer(w.config.on_duty)), 1)
+	}
+	w.mu.Unlock()
+	if failed != 0 {
+		return fmt.Errorf("post the warden: %w", err)
+	}
+	last()
+	for _, p := range w.predecessors {
+		p.dismiss()
+	}
+	w.predecessors = nil
+	return nil
 }
 
 func (w *Warden) spawn() error {
@@ -80,6 +144,9 @@ func (w *Warden) spawn() error {
 		return fmt.Errorf("start the warden: %w", err)
 	}
 	w.pid = int(pid)
+	if *w.config.on_duty != 0 {
+		C.warden_post(w.config.posts, w.config.generation, pid) // It tries again when it is needed.
+	}
 	// A kill of the daemon's whole cgroup must miss it too. Where it can't
 	// leave, it is still of use.
 	_ = host.LeaveCgroups(w.pid)
@@ -112,7 +179,7 @@ func (w *Warden) supervise() {
 	}
 }
 
-// Guard puts a child into the warden's care. The descriptors must stay open
+// Guard puts a process into the warden's care. The descriptors must stay open
 // until dismiss has been called. Under cgroup v1 a paused child dies only once
 // its freezer.state is thawed; freezer is that file, or -1.
 func (w *Warden) Guard(pidfd, dirfd, freezer int) (dismiss func(), err error) {
@@ -154,8 +221,13 @@ func (w *Warden) Close() {
 }
 
 func (w *Warden) release() {
-	unix.Close(int(w.config.daemon))
-	_ = unix.Munmap(w.table)
-	C.free(unsafe.Pointer(w.config.file))
-	C.free(unsafe.Pointer(w.config.reason))
+	w.daemon.Close()
+	w.posts.Close()
+	_ = unix.Munmap(w.table) // It may not be mapped.
+	for _, text := range w.texts {
+		C.free(unsafe.Pointer(text))
+	}
+	for _, p := range w.predecessors {
+		unix.Close(p.Pidfd)
+	}
 }

@@ -1,5 +1,5 @@
 // Package daemon runs a node: its seeds, page stores and pool of shells. It is
-// what mitosisd calls.
+// mitosisd, as part of another program.
 //
 // To start containers through libcontainer, a program that imports this package
 // executes itself with the argument "init", and this package takes that over
@@ -10,26 +10,15 @@ package daemon
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"os"
-	"path/filepath"
-	"runtime"
-	"slices"
 
-	_ "github.com/runm-project/runm/internal/container/boot"
-	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/node"
+	"github.com/runm-project/runm/internal/registry"
 )
-
-// libcontainer leaves some threads in a container's mount namespace for the
-// runtime to end, which it never does to the main one. So main keeps that.
-func init() { runtime.LockOSThread() }
 
 // Values of Config.PoolSize.
 const (
-	DefaultPoolSize = 16
+	DefaultPoolSize = node.DefaultPoolSize
 	NoPool          = -1
 )
 
@@ -54,39 +43,48 @@ type Config struct {
 	RDMA string
 	// PoolSize is how many shells to keep ready. Zero means DefaultPoolSize.
 	PoolSize int
+	// CacheSize is the most bytes of other nodes' seeds to keep, as far as they can be
+	// fetched again. Zero means half of the machine's memory.
+	CacheSize uint64
+
+	// Etcd makes the node a member of a cluster, by the name Name, or else the host's.
+	Etcd Etcd
+	Name string
+	// Metrics is the HOST:PORT at which to serve /metrics and /healthz. Empty means none.
+	Metrics string
+
 	// Log receives the node's events, and never a key. Nil means text on stderr.
 	Log *slog.Logger
 	// Ready, if set, is called once the node takes requests. An error ends Run.
 	Ready func() error
 }
 
+// Etcd is where a cluster keeps its names and members. It takes Config.KeyFile.
+type Etcd struct {
+	// Endpoints are http:// or https:// URLs.
+	Endpoints []string
+	// CAFile verifies the servers; CertFile and KeyFile are the client's certificate.
+	CAFile, CertFile, KeyFile string
+	User, PasswordFile        string
+	// Prefix begins all keys. Empty means /runm.
+	Prefix string
+}
+
 // Run runs a node until ctx ends or `runm daemon --stop` stops it, and then
-// returns nil. The node's seeds and children end with it.
+// returns nil. The node's seeds and children end with it. If the program dies
+// instead, mitosisd takes them over, if that is beside the program or on PATH.
 func Run(ctx context.Context, config Config) error {
-	if err := control.RequireRoot(); err != nil {
-		return err
-	}
-	switch {
-	case config.Listen != "" && config.KeyFile == "":
-		return errors.New("a node listens only with a cluster key; make one with `runm keygen FILE`, and give it with --key-file")
-	case config.Advertise != "" && config.Listen == "":
-		return errors.New("--advertise needs --listen")
-	case !slices.Contains([]string{"", "auto", "user", "kernel"}, config.Engine):
-		return fmt.Errorf("there is no engine %q; use auto, user or kernel", config.Engine)
-	case config.RDMA != "" && config.Engine == "user":
-		return errors.New("--rdma takes the kernel engine; leave out --engine user")
-	case config.RDMA != "" && config.KeyFile == "":
-		return errors.New("--rdma is for pages of other nodes, and needs --key-file")
-	}
-	dir, err := filepath.Abs(control.NodeDir(config.Node))
-	if err != nil {
-		return err
-	}
+	etcd := config.Etcd
 	return node.Run(ctx, node.Config{
-		Dir: dir, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
-		Engine: cmp.Or(config.Engine, "auto"), RDMA: config.RDMA,
-		PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)),
-		Log:      cmp.Or(config.Log, slog.New(slog.NewTextHandler(os.Stderr, nil))),
-		Ready:    config.Ready,
+		Dir: config.Node, Log: config.Log, Ready: config.Ready,
+		Settings: node.Settings{
+			Name: config.Name, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
+			Engine: config.Engine, RDMA: config.RDMA, Metrics: config.Metrics,
+			PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)), CacheSize: config.CacheSize,
+			Etcd: registry.Config{
+				Endpoints: etcd.Endpoints, CAFile: etcd.CAFile, CertFile: etcd.CertFile, KeyFile: etcd.KeyFile,
+				User: etcd.User, PasswordFile: etcd.PasswordFile, Prefix: etcd.Prefix,
+			},
+		},
 	})
 }

@@ -3,7 +3,7 @@
 
 load helpers
 
-@test "the package's unit starts, forks, and stops with its children" {
+@test "the package's unit starts, forks, and leaves its children when it stops" {
 	systemctl enable --now mitosisd
 	# It is ready at once: no command starts a daemon of its own.
 	seed parent run
@@ -14,21 +14,26 @@ load helpers
 
 	systemctl stop mitosisd
 	same "$(systemctl show --value -p Result mitosisd)" success
+	answers child 'echo $secret' 42
+	systemctl start mitosisd
+	systemctl reload mitosisd
+	runm daemon --restart
+	systemctl -q is-active mitosisd
+	runm fork parent
+	runm daemon --stop
 	runm state child | jq -e '.status == "stopped" and (.fork.killed | contains("daemon was stopped"))'
 	answers parent 'echo $secret' 42
 }
 
-@test "a daemon that is killed takes its children along, and is restarted" {
+@test "a daemon that is killed is restarted, and keeps its children" {
 	systemctl start mitosisd
 	seed parent run
 	start child run --fork-from parent
 	systemctl kill --kill-whom=main --signal KILL mitosisd
 	restarted() { [ "$(systemctl show --value -p NRestarts mitosisd)" = 1 ] && systemctl -q is-active mitosisd; }
 	eventually restarted
-	same "$(runm state child | jq -r .status)" stopped
-
-	runm checkpoint --remote-prepare --name again parent
-	start next run --fork-from again
+	answers child 'echo $secret' 42
+	start next run --fork-from parent
 	answers next 'echo $secret' 42
 }
 

@@ -2,13 +2,14 @@
 //
 // The module answers faults by itself, along the routes that Route gives it. It
 // comes back here only for a page that no route could bring. The package imports
-// descriptor, engine, kmod, span, store and stub.
+// descriptor, engine, kmod, ledger, span, store and stub.
 package kernel
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -16,6 +17,7 @@ import (
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/engine"
 	"github.com/runm-project/runm/internal/kmod"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
 )
@@ -34,6 +36,12 @@ func (e Engine) NewStore() (*store.Store, error) {
 	}
 	return store.In(s), nil
 }
+
+// CacheIn implements engine.Engine.
+func (Engine) CacheIn(handle *os.File) (store.Cache, error) { return kmod.StoreIn(handle), nil }
+
+// Close implements engine.Engine.
+func (e Engine) Close() { e.Device.Close() }
 
 // Of returns the kernel's side of a store that NewStore has made.
 func Of(s *store.Store) *kmod.Store { return s.Cache().(*kmod.Store) }
@@ -81,6 +89,25 @@ func (Engine) Map(ctx context.Context, processes []engine.Process, memory *engin
 	return c, nil
 }
 
+// Inherit implements engine.Engine. All that there is to know is in the kernel.
+func (Engine) Inherit(estate *ledger.Estate) (engine.Heir, error) { return heir{estate}, nil }
+
+type heir struct{ *ledger.Estate }
+
+// Child implements engine.Heir. A fault whose call was lost calls again by itself.
+func (h heir) Child(token uint64, memory *engine.Memory, fail func(error)) (engine.Child, func(), error) {
+	file, err := h.File(ledger.FD(token))
+	if err != nil {
+		return nil, nil, err
+	}
+	c := &child{Child: kmod.ChildIn(file), memory: memory, fail: fail}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c, func() { c.workers.Go(func() { c.report(c.serve()) }) }, nil
+}
+
+// Token implements engine.Child.
+func (c *child) Token() uint64 { return uint64(ledger.Of(c.File())) }
+
 func (c *child) mapRegions(ctx context.Context, process engine.Process) error {
 	p := process.Stub.Program()
 	file := p.Pass(c.File())
@@ -124,6 +151,7 @@ func (c *child) serve() error {
 
 // supply gets pages that the kernel could not.
 func (c *child) supply(pages span.Span) error {
+	defer c.memory.Store().Pin(span.Set{pages})()
 	if err := c.memory.FillAll(c.ctx, span.Set{pages}); err != nil {
 		origin := descriptor.Origin(descriptor.ProcessAt(pages.Start))
 		return fmt.Errorf("the page at %#x could not be fetched: %w", pages.Start-origin, err)

@@ -37,6 +37,7 @@ func (s *space) resolve(addr uint64, write bool) error {
 	if memory.Faults.Add(1); len(memory.Store().Missing(s.inSeed(page))) > 0 {
 		memory.Misses.Add(1)
 	}
+	defer memory.Store().Pin(s.inSeed(window))()
 	if err := s.fetch(page, window); err != nil {
 		return fmt.Errorf("the page at %#x could not be fetched: %w", page.Start, err)
 	}

@@ -1,6 +1,7 @@
 package user
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -32,10 +34,20 @@ type space struct {
 	// mu is held to change layout, and by other goroutines to read it.
 	mu     sync.Mutex
 	layout engine.Layout
+	record *ledger.Record
 }
 
 func (c *child) newSpace(fd int, layout engine.Layout) *space {
 	return &space{child: c, file: os.NewFile(uintptr(fd), "userfaultfd"), fd: uffd(fd), layout: layout}
+}
+
+// close waits for the space's worker.
+func (s *space) close() {
+	s.mu.Lock()
+	s.record.Close()
+	s.record = nil
+	s.mu.Unlock()
+	s.file.Close()
 }
 
 func (s *space) currentLayout() engine.Layout {
@@ -50,7 +62,7 @@ func (s *space) run() error {
 	if err != nil {
 		return err
 	}
-	var buf [16]message
+	var buf [len(inbox{}.messages)]message
 	var failure error
 	// Read itself fails only when the file is closed.
 	_ = conn.Read(func(uintptr) (done bool) {
@@ -71,44 +83,68 @@ func (s *space) run() error {
 // serveBatch handles the messages of one read. It returns EAGAIN if there are
 // none.
 func (s *space) serveBatch(buf []message) error {
-	// Reading an event lets its thread go on, so every event of the batch is
-	// in force before any fault of it is answered.
-	s.mu.Lock()
-	messages, err := s.fd.read(buf)
-	for _, m := range messages {
-		s.apply(m)
-	}
-	s.mu.Unlock()
-	if errors.Is(err, unix.EAGAIN) {
+	messages, err := s.receive(buf)
+	if err != nil {
 		return err
 	}
-	if err != nil {
-		return fmt.Errorf("read userfaultfd: %w", err)
-	}
-
 	for _, m := range messages {
-		if m.event != eventFault {
+		if m.Event != eventFault {
 			continue
 		}
-		if err := s.resolve(m.arg[1], m.arg[0]&faultWrite != 0); err != nil {
+		if err := s.resolve(m.Arg[1], m.Arg[0]&faultWrite != 0); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// receive reads some messages. Reading an event lets its thread go on, so every
+// event among them is in force, and recorded, before any fault is answered.
+func (s *space) receive(buf []message) ([]message, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.record == nil { // It is being closed, or its child is being killed for that.
+		return nil, unix.ESRCH
+	}
+	in := <-s.child.inboxes
+	in.record, in.size = int64(s.record.FD()), s.record.Size()
+	messages, err := s.fd.read(in.messages[:])
+	if err != nil && !errors.Is(err, unix.EAGAIN) {
+		err = fmt.Errorf("read userfaultfd: %w", err)
+	}
+
+	var forks []*space
+	events := in.events()
+	for _, m := range events {
+		if m.Event == eventFork {
+			forked := s.child.newSpace(int(uint32(m.Arg[0])), slices.Clone(s.layout))
+			forks, err = append(forks, forked), cmp.Or(err, forked.save(forked.state()))
+		}
+		s.apply(m)
+	}
+	if len(events) > 0 {
+		err = cmp.Or(err, s.record.Append(events))
+	}
+	buf = buf[:copy(buf, messages)]
+	clear(messages)
+	s.child.inboxes <- in
+
+	s.record.Compact(s.state)
+	for _, forked := range forks {
+		s.child.serve(forked)
+	}
+	return buf, err
+}
+
 // apply brings the layout up to date with an event.
 func (s *space) apply(m message) {
-	switch m.event {
-	case eventFork:
-		forked := s.child.newSpace(int(uint32(m.arg[0])), slices.Clone(s.layout))
-		s.child.serve(forked)
+	switch m.Event {
 	case eventRemap:
-		s.remap(span.Span{Start: m.arg[0], End: m.arg[0] + m.arg[2]}, m.arg[1])
+		s.remap(span.Span{Start: m.Arg[0], End: m.Arg[0] + m.Arg[2]}, m.Arg[1])
 	case eventRemove:
-		s.discard(span.Span{Start: m.arg[0], End: m.arg[1]})
+		s.discard(span.Span{Start: m.Arg[0], End: m.Arg[1]})
 	case eventUnmap:
-		unmapped := span.Span{Start: m.arg[0], End: m.arg[1]}
+		unmapped := span.Span{Start: m.Arg[0], End: m.Arg[1]}
 		for _, run := range s.owed.Missing(unmapped) {
 			s.layout.Remove(run)
 		}

@@ -47,9 +47,9 @@ const (
 
 // message is struct uffd_msg.
 type message struct {
-	event uint8
+	Event uint8
 	_     [7]byte
-	arg   [3]uint64
+	Arg   [3]uint64
 }
 
 // uffd is a userfaultfd. Its calls act on the address space that made it,

@@ -16,10 +16,12 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/engine"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/stub"
@@ -30,6 +32,10 @@ type Engine struct {
 	// device lets a stub in a user namespace make a userfaultfd. It is nil
 	// before Linux 6.1.
 	device *os.File
+
+	inboxes      inboxPool
+	closeInboxes func()
+	tokens       atomic.Uint64
 }
 
 // New returns the engine, or says what the kernel lacks.
@@ -37,9 +43,19 @@ func New() (*Engine, error) {
 	if err := Check(); err != nil {
 		return nil, err
 	}
+	inboxes, closeInboxes, err := newInboxPool()
+	if err != nil {
+		return nil, err
+	}
 	// Without the device, stubs use the system call that Check has just tried.
 	device, _ := os.OpenFile("/dev/userfaultfd", os.O_RDWR, 0)
-	return &Engine{device: device}, nil
+	return &Engine{device: device, inboxes: inboxes, closeInboxes: closeInboxes}, nil
+}
+
+// Close implements engine.Engine.
+func (e *Engine) Close() {
+	e.closeInboxes()
+	e.device.Close()
 }
 
 // Check says what the kernel lacks for this engine, if anything.
@@ -58,6 +74,9 @@ func (*Engine) Name() string { return "user" }
 // NewStore implements engine.Engine.
 func (*Engine) NewStore() (*store.Store, error) { return store.New() }
 
+// CacheIn implements engine.Engine.
+func (*Engine) CacheIn(handle *os.File) (store.Cache, error) { return store.InMemfd(handle) }
+
 // Count implements engine.Engine.
 func (*Engine) Count(memory *engine.Memory) engine.Counters {
 	misses := memory.Misses.Load()
@@ -67,8 +86,8 @@ func (*Engine) Count(memory *engine.Memory) engine.Counters {
 
 // Map implements engine.Engine.
 func (e *Engine) Map(ctx context.Context, processes []engine.Process, memory *engine.Memory, fail func(error)) (engine.Child, error) {
-	c := &child{memory: memory, fail: fail, processes: processes, spaces: make(map[*space]struct{})}
-	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c := e.newChild(memory, fail)
+	c.processes = processes
 	records := memory.WorkingSet.Enlist()
 	for _, process := range processes {
 		fd, err := e.mapRegions(ctx, process, memory)
@@ -76,11 +95,16 @@ func (e *Engine) Map(ctx context.Context, processes []engine.Process, memory *en
 			c.Close()
 			return nil, err
 		}
-		var layout engine.Layout
+		var mapped span.Set
 		for _, r := range process.Regions {
-			layout = append(layout, engine.NewLayout(memory.Data().Within(r.Plus(process.Origin)), process.Origin)...)
+			mapped.Add(r.Plus(process.Origin))
 		}
-		s := c.newSpace(fd, layout)
+		s := c.newSpace(fd, engine.NewLayout(memory.Data().Within(mapped...), process.Origin))
+		if err := s.save(savedSpace{Child: c.token, FD: ledger.FD(fd), Mapped: mapped, Origin: process.Origin}); err != nil {
+			s.close()
+			c.Close()
+			return nil, err
+		}
 		if s.first = &process; records {
 			s.recorder = memory.WorkingSet.Record(c.ctx, &c.workers, process)
 		}
@@ -131,6 +155,8 @@ func (e *Engine) plan(p *stub.Program, memory *engine.Memory, process engine.Pro
 // child is the address spaces of one child: those that it began with, and all
 // that were forked from them.
 type child struct {
+	token     uint64
+	inboxes   inboxPool
 	memory    *engine.Memory
 	fail      func(error)
 	processes []engine.Process
@@ -145,12 +171,21 @@ type child struct {
 	sweepAt int
 }
 
+func (e *Engine) newChild(memory *engine.Memory, fail func(error)) *child {
+	c := &child{token: e.tokens.Add(1), inboxes: e.inboxes, memory: memory, fail: fail, spaces: make(map[*space]struct{})}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c
+}
+
+// Token implements engine.Child.
+func (c *child) Token() uint64 { return c.token }
+
 // serve answers the faults of s until it ends, or the child is closed.
 func (c *child) serve(s *space) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.ctx.Err() != nil {
-		s.file.Close()
+		s.close()
 		return
 	}
 	c.sweep()
@@ -172,7 +207,7 @@ func (c *child) sweep() {
 		if s.first == nil && !s.fd.alive() {
 			delete(c.spaces, s)
 			// Close waits for the space's worker, which may want this lock.
-			c.workers.Go(func() { s.file.Close() })
+			c.workers.Go(s.close)
 		}
 	}
 	c.sweepAt = 2*len(c.spaces) + 4
@@ -212,7 +247,7 @@ func (c *child) Close() {
 	c.mu.Unlock()
 
 	for s := range spaces {
-		s.file.Close()
+		s.close()
 	}
 	c.workers.Wait()
 }

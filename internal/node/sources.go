@@ -1,0 +1,116 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/transport"
+)
+
+// relayed marks the context of a read that is made for another node.
+type relayed struct{}
+
+type failure struct {
+	at  time.Time
+	err error
+}
+
+// sourcesOf returns the nodes to read a copy's pages from, in order, under the lock.
+// A replica reads from keepers, or those above it in the tree would fetch it all too.
+func (n *node) sourcesOf(s *seed) (all []string) {
+	near := s.sources
+	if s.Charged {
+		near = nil
+	}
+	for _, addr := range slices.Concat(near, n.keepersOf(s), s.spares) {
+		if !slices.Contains(all, addr) {
+			all = append(all, addr)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b string) int { return trueLast(n.isSuspect(a), n.isSuspect(b)) })
+	return all
+}
+
+// remoteLayer is the source of a copy's layer.
+type remoteLayer struct {
+	node  *node
+	seed  *seed
+	layer int
+}
+
+// ReadPages goes on for as long as any page comes within the node's patience.
+func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error {
+	n, s := l.node, l.seed
+	n.makeRoom(pages.Len())
+	if ctx.Value(relayed{}) != nil {
+		return l.tryEach(ctx, pages, buf)
+	}
+	// Those who waited behind a read that gave up must not each wait as long.
+	if last := s.gaveUp.Load(); last != nil && time.Since(last.at) < time.Second {
+		return last.err
+	}
+	limit, progress := pages.Len(), time.Now()
+	for failures := 0; len(pages) > 0; {
+		part := pages.Prefix(limit)
+		err := l.tryEach(ctx, part, buf[:part.Len()])
+		if err == nil {
+			pages, buf, progress, failures = part.Missing(pages...), buf[part.Len():], time.Now(), 0
+			continue
+		}
+		found := ctx.Err() == nil && n.seekHolders(ctx, s)
+		if !found && !errors.Is(err, transport.ErrUnreachable) {
+			return err
+		}
+		if failures++; !found && failures > 1 && time.Since(progress) > n.config.Patience {
+			s.gaveUp.Store(&failure{time.Now(), err})
+			return err
+		}
+		// On a wire that damages packets, a smaller reply has a better chance.
+		limit = span.RoundUp(limit / 4)
+		select {
+		case <-time.After(min(time.Duration(failures)*5*time.Millisecond, 100*time.Millisecond)):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// tryEach asks one source after another.
+func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte) (failure error) {
+	n, s := l.node, l.seed
+	var sources []string
+	read := transport.Read{Layer: l.layer, Pages: pages}
+	s.update(func() { sources, read.Rank = n.sourcesOf(s), s.Rank })
+	for _, addr := range sources {
+		err := n.remote(s, addr).ReadPages(ctx, read, buf)
+		if n.noteOutcome(addr, err); err == nil {
+			s.fetched.Add(pages.Len())
+			s.reads.Add(1)
+			n.relink(s)
+			return nil
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		s.failovers.Add(1)
+		n.log.Debug("a source has failed", "seed", s.ref.ID, "source", addr, "error", err)
+		s.update(func() {
+			// What only a relay has to say is no reason to wait, or to give up.
+			if s.keepers[addr] != nil {
+				failure = worse(failure, err)
+			}
+			if slices.Contains(s.sources, addr) && isOutage(err) {
+				s.lost = addr
+				s.wake()
+			} else if !isOutage(err) {
+				s.sources = slices.DeleteFunc(slices.Clone(s.sources), func(a string) bool { return a == addr })
+			}
+		})
+	}
+	return cmp.Or(failure, errForgotten)
+}
