@@ -12,6 +12,7 @@
 # make test-kernel-programs  all real programs on that engine, and more cycles; not in make test
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
+# make test-faults  200 rounds of faults in a cluster; RUNM_TEST_ROUNDS=N or FIRST-LAST picks others
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
@@ -35,10 +36,10 @@ KERNELS ?= 6.1 6.12
 guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked|EventFiles|IdleRing
 
 # What every memory engine must pass. test-host runs these too.
-program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched
+program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched|RestartLoses|DaemonsDie|CacheEvicts|Exported|TwentyHops
 
 # The part of that which test-kernel runs.
-kernel_tests := MemoryBehaves|HasForked|MappedFiles
+kernel_tests := MemoryBehaves|HasForked|MappedFiles|RestartLoses
 
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs
@@ -60,7 +61,7 @@ guest_env := RUNM_BIN=$(CURDIR)/bin RUNM_TEST_PROGRAMS=$(guest)/programs RUNM_TE
 integration := $(guest_env) env -C tests/integration $(guest)/integration.test -test.v -test.short
 vpath %.c $(testdata)
 
-.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-systemd conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults test-systemd conformance bench lint clean distclean
 .PHONY: guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
@@ -119,6 +120,11 @@ test-programs: all
 	@scripts/install-packages build python programs
 	RUNM_BIN="$(CURDIR)/bin" go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
 		-count=1 -timeout 20m -run '$(or $(RUN),$(program_tests))' $(TESTFLAGS) ./tests/integration
+
+test-faults: all
+	@scripts/install-packages build python cluster
+	RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_ROUNDS=$(or $(RUNM_TEST_ROUNDS),1-200) go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
+		-count=1 -timeout 0 -v -run FaultsNever ./tests/integration
 
 guest-tests: all $(guest_programs)
 	@scripts/install-packages build python guest
@@ -193,8 +199,8 @@ bench-engines: all $(guest)/programs/toucher
 bench-kernel: bench-engines module
 	for kernel in $(kernels); do \
 		GUEST_OPTIONS= THERE_MEMORY=1G tests/kernel/run "$$kernel" \
-			"/run/guest/busybox nc -l -p 7000 -e $(cache)/bench-engines -serve 10.99.0.2 -rdma rxe0 $(BENCHFLAGS)" \
-			"$(guest_env) $(cache)/bench-engines -rdma rxe0 -origin '/run/guest/busybox nc 10.99.0.2 7000' $(BENCHFLAGS)" || exit; \
+			"/run/guest/busybox nc -l -p 7000 -e $(cache)/bench-engines -serve 10.99.0.2 -rdma rxe0 -counts $(BENCHFLAGS)" \
+			"$(guest_env) $(cache)/bench-engines -rdma rxe0 -counts -runs 3 -origin '/run/guest/busybox nc 10.99.0.2 7000' $(BENCHFLAGS)" || exit; \
 	done
 
 bench-rdma: bench-engines

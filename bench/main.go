@@ -28,6 +28,7 @@ var measures = []measure{
 	{"start-hello", func(b *bench) ([]row, error) { return b.localStart(hello, 5) }},
 	{"start-heap", func(b *bench) ([]row, error) { return b.localStart(bigHeap, 30) }},
 	{"remote", (*bench).remoteStart},
+	{"round-trips", (*bench).roundTrips},
 	{"prepare", (*bench).prepare},
 	{"loop", (*bench).forkLoop},
 	{"fetch", (*bench).fetchedShare},

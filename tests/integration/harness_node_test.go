@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -33,7 +34,8 @@ func expectedEngine() string {
 // error, and all that it ran goes when the test ends.
 type node struct {
 	*testbed.Node
-	t *testing.T
+	t     *testing.T
+	flags []string // of each of its daemons
 }
 
 // newNode returns a node whose daemon runs, with the cluster key.
@@ -63,11 +65,11 @@ func newBareNode(t *testing.T) *node {
 		if err := n.Close(); err != nil {
 			t.Errorf("close %s: %v", n.Name, err)
 		}
-		if log := n.DaemonLog(); t.Failed() && log != "" {
+		if log := n.DaemonLog() + readFile(t, filepath.Join(n.Dir, "daemon.log")); t.Failed() && log != "" {
 			t.Logf("the daemon of %s said:\n%s", n.Name, log)
 		}
 	})
-	return &node{n, t}
+	return &node{Node: n, t: t}
 }
 
 // StartDaemon starts the daemon, or starts it again, with the cluster key.
@@ -75,7 +77,7 @@ func (n *node) StartDaemon(flags ...string) {
 	n.t.Helper()
 	key, err := cluster.Key()
 	must(n.t, err)
-	if engine != "" {
+	if flags = slices.Concat(n.flags, flags); engine != "" {
 		flags = append([]string{"--engine", engine}, flags...)
 	}
 	must(n.t, n.Node.StartDaemon(key, flags...))
@@ -85,12 +87,7 @@ func (n *node) StopDaemon() { n.t.Helper(); must(n.t, n.Node.StopDaemon()) }
 func (n *node) CutLink()    { n.t.Helper(); must(n.t, n.Node.CutLink()) }
 func (n *node) MendLink()   { n.t.Helper(); must(n.t, n.Node.MendLink()) }
 
-// KillDaemon also waits for the warden, which holds the daemon's socket open.
-func (n *node) KillDaemon() {
-	n.t.Helper()
-	must(n.t, n.Node.KillDaemon())
-	n.AwaitNoDaemon()
-}
+func (n *node) KillDaemon() { n.t.Helper(); must(n.t, n.Node.KillDaemon()) }
 
 func (n *node) DaemonPid() int {
 	n.t.Helper()

@@ -1,12 +1,13 @@
 // Package integration tests runm as a user drives it: through its command line,
-// with real containers, on nodes in a private test bed. It imports nothing of
-// this module but the test bed and the public packages.
+// with real containers, on nodes in a private test bed. Of this module
+// it imports the test bed, the public packages, and types for what runm prints.
 //
 // The environment may hold:
 //
 //	RUNM_BIN            a directory with runm and mitosisd, instead of building them
 //	RUNM_TEST_ENGINE    the daemons' --engine
 //	RUNM_TEST_PROGRAMS  a directory with testdata/*.c and examples/map compiled, instead of compiling them
+//	RUNM_TEST_ROUNDS    the fault test's rounds: N, or FIRST-LAST
 //	RUNM_TEST_SEEDS     the property test's random seeds: N, or FIRST-LAST
 //	RUNM_TEST_SLOWDOWN  a factor for every deadline
 package integration

@@ -134,33 +134,21 @@ func TestChildNeverReadsAPlaceholder(t *testing.T) {
 		}
 		return child
 	}
-	wantKilled := func(child *container, reason string) {
-		t.Helper()
-		child.ExpectExit(137)
-		if said := child.Rest(); len(said) > 0 || !strings.Contains(child.Stderr(), reason) {
-			t.Errorf("the child said %q, and the reason is %q", said, child.Stderr())
-		}
-	}
 
 	child := fork()
 	origin.StopDaemon()
 	origin.StartDaemon()
 	child.Send("big")
-	wantKilled(child, "/tmp/big could not be fetched")
+	child.ExpectKilled("/tmp/big could not be fetched")
 
-	for reason, end := range map[string]func(*node){"daemon died": (*node).KillDaemon, "daemon was stopped": (*node).StopDaemon} {
+	for reason, end := range map[string]func(*node){"daemon died": (*node).LoseDaemon, "daemon was stopped": (*node).StopDaemon} {
 		child := fork()
 		pid := target.State(child.ID).Pid
 		origin.CutLink()
 		child.Send("big")
-		eventually(t, func() error {
-			if call := readFile(t, fmt.Sprintf("/proc/%d/syscall", pid)); !strings.HasPrefix(call, fmt.Sprint(unix.SYS_OPENAT, " ")) {
-				return fmt.Errorf("the child is at %s", call)
-			}
-			return nil
-		})
+		awaitCall(t, pid, unix.SYS_OPENAT)
 		end(target)
-		wantKilled(child, reason)
+		child.ExpectKilled(reason)
 		origin.MendLink()
 		target.StartDaemon()
 	}

@@ -1,23 +1,14 @@
 package integration
 
 import (
-	"cmp"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"strconv"
 	"strings"
 	"testing"
 )
 
 func randomSeeds(t *testing.T) (first, last uint64) {
-	from, to, _ := strings.Cut(cmp.Or(os.Getenv("RUNM_TEST_SEEDS"), "1-10"), "-")
-	first, firstErr := strconv.ParseUint(from, 10, 63)
-	last, lastErr := strconv.ParseUint(cmp.Or(to, from), 10, 63)
-	if firstErr != nil || lastErr != nil || first > last {
-		t.Fatal("RUNM_TEST_SEEDS must be N, or FIRST-LAST")
-	}
-	return first, last
+	return numbers(t, "RUNM_TEST_SEEDS", "1-10")
 }
 
 // Trace runs testdata/random.c up to a step, and returns its notes.

@@ -49,7 +49,7 @@ func TestEagerChildDependsOnNoOtherNode(t *testing.T) {
 func TestChildWhosePageCannotBeFetchedIsKilled(t *testing.T) {
 	for name, lose := range map[string]func(*node){"dead origin": (*node).KillDaemon, "cut link": (*node).CutLink} {
 		t.Run(name, func(t *testing.T) {
-			origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+			origin, target, b := newNode(t), newImpatientNode(t), heapBundle(t, 32)
 			parent := origin.Warm(b)
 			ref := origin.Prepare(parent.ID)
 			child := target.Fork(ref, b)
@@ -67,6 +67,13 @@ func TestChildWhosePageCannotBeFetchedIsKilled(t *testing.T) {
 			parent.Do("check 1")
 		})
 	}
+}
+
+func newImpatientNode(t *testing.T) *node {
+	t.Helper()
+	n := newBareNode(t)
+	n.StartDaemon("--patience", "1s")
+	return n
 }
 
 func TestChildWaitsOutAShortCut(t *testing.T) {
@@ -92,8 +99,8 @@ func awaitFault(t *testing.T, pid int) {
 	})
 }
 
-func TestChildrenDieWithTheirDaemon(t *testing.T) {
-	for name, end := range map[string]func(*node){"died": (*node).KillDaemon, "was stopped": (*node).StopDaemon} {
+func TestChildrenDieWithTheLastDaemon(t *testing.T) {
+	for name, end := range map[string]func(*node){"died": (*node).LoseDaemon, "was stopped": (*node).StopDaemon} {
 		t.Run(name, func(t *testing.T) {
 			origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
 			ref := origin.Prepare(origin.Warm(b).ID)
@@ -133,29 +140,19 @@ func TestDaemonReplacesItsWarden(t *testing.T) {
 	child := node.Fork(node.Prepare(node.Warm(b).ID), b)
 	child.Do("check 1 0 1")
 
-	warden := func() int {
-		pids, err := node.Processes()
-		must(t, err)
-		for _, pid := range pids {
-			if readFile(t, fmt.Sprintf("/proc/%d/comm", pid)) == "runm-warden\n" {
-				return pid
-			}
-		}
-		return 0
-	}
-	first := warden()
+	first := node.WardenPid()
 	if first == 0 {
 		t.Fatal("the node has no warden")
 	}
 	must(t, unix.Kill(first, unix.SIGKILL))
 	eventually(t, func() error {
-		if now := warden(); now == 0 || now == first {
+		if now := node.WardenPid(); now == 0 || now == first {
 			return fmt.Errorf("the warden is %d", now)
 		}
 		return nil
 	})
 	node.KillDaemon()
-	child.ExpectExit(137)
+	child.Do("check 1")
 }
 
 func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
@@ -173,7 +170,8 @@ func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
 		if killDuring(t, prepare, pid, daemon, round*3) != 0 {
 			midway++
 		}
-		node.AwaitNoDaemon()
+		node.Forget()
+		node.Runm("daemon", "--stop").OK()
 		parent.Do("handled 0")
 	}
 	if midway == 0 {
@@ -183,7 +181,7 @@ func TestParentSurvivesItsDaemonsDeathAtAnyInstant(t *testing.T) {
 }
 
 func TestChildrenWaitingForOnePageGiveUpTogether(t *testing.T) {
-	origin, target, b := newNode(t), newNode(t), heapBundle(t, 32)
+	origin, target, b := newNode(t), newImpatientNode(t), heapBundle(t, 32)
 	ref := origin.Prepare(origin.Warm(b).ID)
 	// One after another, they would outlast any test's patience.
 	var children []*container
@@ -216,7 +214,7 @@ func TestNextDaemonFindsNothingOfADeadOnesChildren(t *testing.T) {
 	ids := strings.Fields(node.Runm("list", "-q").OK())
 	eventually(t, func() error { _, err := node.Node.Runm("pause", ids[len(ids)-1]); return err })
 
-	node.KillDaemon()
+	node.LoseDaemon()
 	fork.ExpectExit(1)
 	node.StartDaemon()
 	if after := node.Runm("list", "-q").OK(); after != before {

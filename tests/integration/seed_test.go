@@ -6,31 +6,35 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/control"
 )
 
-type listedSeed struct {
-	ID, Name, Scope, Status string
-	Expires                 time.Time
-}
-
-func (n *node) Seeds() (seeds []listedSeed) {
+// Seeds returns `runm seed list`, and LocalSeeds those of them that the node has.
+func (n *node) Seeds() (seeds []control.SeedInfo) {
 	n.t.Helper()
 	n.Runm("seed", "list", "--format", "json").JSON(&seeds)
 	return seeds
 }
 
-var ofASeed = regexp.MustCompile(`runm-store|userfaultfd]|^/mitosis |mitosis-shadow`)
+func (n *node) LocalSeeds() []control.SeedInfo {
+	n.t.Helper()
+	return slices.DeleteFunc(n.Seeds(), func(s control.SeedInfo) bool { return s.Role == "" })
+}
+
+var ofASeed = regexp.MustCompile(`runm-store|runm-ledger:(seed|store|child|space)|userfaultfd]|^/mitosis |mitosis-shadow`)
 
 // AwaitNoSeeds waits until the node has freed every seed, and every store.
 func (n *node) AwaitNoSeeds() {
 	n.t.Helper()
 	eventually(n.t, func() error {
-		if seeds := n.Seeds(); len(seeds) > 0 {
+		if seeds := n.LocalSeeds(); len(seeds) > 0 {
 			return fmt.Errorf("%s still has %+v", n.Name, seeds)
 		}
 		fds, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", n.DaemonPid()))
@@ -41,15 +45,6 @@ func (n *node) AwaitNoSeeds() {
 		}
 		return nil
 	})
-}
-
-// AwaitNoDaemon waits until a killed daemon and its warden have gone.
-func (n *node) AwaitNoDaemon() {
-	n.t.Helper()
-	lock, err := os.Open(filepath.Join(n.Dir, "node.lock"))
-	must(n.t, err)
-	defer lock.Close()
-	eventually(n.t, func() error { return unix.Flock(int(lock.Fd()), unix.LOCK_SH|unix.LOCK_NB) })
 }
 
 // readFile returns "" for a file that has gone, as those in /proc do.
