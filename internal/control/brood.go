@@ -5,10 +5,15 @@ import (
 	"crypto/rand"
 	"errors"
 	"os"
+	"time"
 )
 
-// maxRejoins is how many daemons in a row may go without a word.
-const maxRejoins = 4
+// A request may be what kills its daemons. So it is given up once maxRejoins in a
+// row have gone without a word, each in less than shortLife.
+const (
+	maxRejoins = 32
+	shortLife  = 10 * time.Second
+)
 
 // ErrStatusLost explains StatusLost.
 var ErrStatusLost = errors.New("its status was lost with the daemon that started it, as it is before Linux 6.15")
@@ -40,7 +45,10 @@ func NewBrood(ctx context.Context, node string, request ForkRequest, stdio ...*o
 func (b *Brood) Next(ctx context.Context) (Event, error) {
 	event, err := b.conn.nextEvent(ctx, new(None))
 	for try := 0; errors.Is(err, errLost) && try < maxRejoins && b.rejoin(); try++ {
-		event, err = b.conn.nextEvent(ctx, new(None))
+		joined := time.Now()
+		if event, err = b.conn.nextEvent(ctx, new(None)); time.Since(joined) >= shortLife {
+			try = 0
+		}
 	}
 	switch {
 	case err != nil:

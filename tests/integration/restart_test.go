@@ -225,3 +225,16 @@ func awaitCall(t *testing.T, pid, number int) {
 		return nil
 	})
 }
+
+func TestQuietForkOutlastsManyRestarts(t *testing.T) {
+	node := newNode(t)
+	dir, data := volume(t, nil)
+	b := newBundle(t, "sh", "-c", `echo ready; read -r line; echo up; until [ -e /data/go ]; do sleep 0.02; done`).Edit(data)
+	fork := node.Start("fork", node.Prepare(node.Warm(b).ID))
+	fork.Expect("up")
+	for range 8 {
+		restarts["executed"](node)
+	}
+	must(t, os.WriteFile(dir+"/go", nil, 0o600))
+	fork.ExpectExit(0)
+}
