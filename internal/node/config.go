@@ -54,8 +54,8 @@ type Config struct {
 
 	// Alone is set if the daemon is all that its process does, so that it can hand over.
 	Alone bool
-	// Automatic takes the settings of the last daemon, if that has left anything.
-	// StandIn does too, and runs only then.
+	// StandIn takes the settings of the last daemon, and runs only if that has left
+	// anything. Automatic becomes a stand-in after a daemon that was not Automatic.
 	Automatic, StandIn bool
 	// Orders takes ErrHandOver, ErrRestart and ErrReload, as from signals.
 	Orders <-chan error

@@ -34,6 +34,8 @@ type savedNode struct {
 	Engine   string
 	Socket   ledger.FD
 	Draining bool
+	// Automatic is set if nobody gave the daemon any flags, which the next would lack.
+	Automatic bool
 }
 
 func (n *node) order(order error) error {
@@ -118,7 +120,7 @@ func (n *node) startWarden() (estate *ledger.Estate, err error) {
 	}
 	n.id, n.since = was.ID, was.Since
 	n.draining.Store(was.Draining)
-	if n.config.StandIn = n.config.StandIn || n.config.Automatic; n.config.StandIn {
+	if n.config.StandIn = n.config.StandIn || n.config.Automatic && !was.Automatic; n.config.StandIn {
 		n.config.Settings, n.addr = was.Settings, was.Addr
 	}
 	if len(estate.All(seedKind)) > 0 && n.config.Engine == "auto" {
@@ -206,7 +208,7 @@ func (n *node) saveNode() (err error) {
 	settings.Etcd.Log = nil
 	n.record, err = ledger.New("node", savedNode{
 		Settings: settings, ID: n.id, Since: n.since, Addr: n.addr, Engine: n.engine.Name(),
-		Socket: ledger.Of(n.socket.Listener), Draining: n.draining.Load(),
+		Socket: ledger.Of(n.socket.Listener), Draining: n.draining.Load(), Automatic: n.config.Automatic && !n.config.StandIn,
 	})
 	return err
 }

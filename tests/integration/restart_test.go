@@ -238,3 +238,17 @@ func TestQuietForkOutlastsManyRestarts(t *testing.T) {
 	must(t, os.WriteFile(dir+"/go", nil, 0o600))
 	fork.ExpectExit(0)
 }
+
+func TestDaemonThatStartedByItselfRestartsAsItself(t *testing.T) {
+	node, b := newBareNode(t), heapBundle(t, 8)
+	parent := node.Warm(b)
+	node.Runm("seed", "reclaim", node.Prepare(parent.ID)).OK()
+	node.AwaitNoSeeds()
+	restarts["executed"](node)
+	ref := node.Prepare(parent.ID)
+	restarts["executed"](node)
+	if list := node.Runm("node", "list").OK(); strings.Contains(list, "stand-in") {
+		t.Errorf("the node is\n%s", list)
+	}
+	node.Fork(ref, b).Do("check 1")
+}
