@@ -39,14 +39,25 @@ func StopDaemon(ctx context.Context, node string) error {
 
 // RestartDaemon has the node's daemon execute itself anew, and waits until that answers.
 func RestartDaemon(ctx context.Context, node string) error {
+	before, err := Describe.ToRunning(ctx, node, None{})
+	if err != nil {
+		return err
+	}
 	if _, err := Restart.ToRunning(ctx, node, None{}); err != nil {
 		return err
 	}
-	info, err := Describe.ToRunning(ctx, node, None{})
-	if err == nil && info.StandIn && info.Addr != "" {
-		err = errors.New("a stand-in serves the node, with no network; see the daemon's log, and start it again")
+	after, err := Describe.ToRunning(ctx, node, None{})
+	switch {
+	case errors.Is(err, errLost), errors.Is(err, ErrNoDaemon):
+		return errors.New("the daemon did not start again; see its log")
+	case err != nil:
+		return err
+	case after.StandIn && !before.StandIn:
+		return errors.New("the daemon did not start again, and a stand-in serves its seeds and children, with no network; see its log, and start it again")
+	case after.StandIn && after.Addr != "":
+		return errors.New("a stand-in serves the node, with no network; see the daemon's log, and start it again")
 	}
-	return err
+	return nil
 }
 
 // ToRunning is Once, but starts no daemon.

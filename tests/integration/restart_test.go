@@ -252,3 +252,14 @@ func TestDaemonThatStartedByItselfRestartsAsItself(t *testing.T) {
 	}
 	node.Fork(ref, b).Do("check 1")
 }
+
+func TestRestartThatFailsSaysSo(t *testing.T) {
+	node, b, file := newBareNode(t), heapBundle(t, 8), t.TempDir()+"/daemon.toml"
+	must(t, os.WriteFile(file, nil, 0o600))
+	node.StartDaemon("--config", file)
+	child := node.Fork(node.Prepare(node.Warm(b).ID), b)
+	must(t, os.WriteFile(file, []byte("pool-size = -1\n"), 0o600))
+	node.Runm("daemon", "--restart").Fails("did not start again", "stand-in")
+	node.Forget()
+	child.Do("check 1")
+}
