@@ -60,6 +60,14 @@ int warden_post(int posts, long generation, int pid)
 	return fcntl(posts, F_SETLK, &post) || fcntl(posts, F_SETLK, &below) || fcntl(posts, F_SETLK, &above);
 }
 
+/* A lock that is asked about as an open file's conflicts even with the table's own. */
+static int has_post(const struct warden *w)
+{
+	struct flock post = { .l_type = F_WRLCK, .l_start = w->generation << 32 | getpid(), .l_len = 1 };
+
+	return !fcntl(w->posts, F_OFD_GETLK, &post) && post.l_type != F_UNLCK;
+}
+
 static void become_stand_in(const struct warden *w)
 {
 	int log = open(w->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
@@ -105,7 +113,7 @@ static void watch(const struct warden *w)
 	const struct ward *ward, *end = w->wards + w->slots;
 
 	await_exit(w->daemon);
-	if (!*w->on_duty)
+	if (!*w->on_duty && !has_post(w))
 		return; /* The last warden still answers for them. */
 	warden_post(w->posts, w->generation, getpid());
 	await_heir(w);
