@@ -39,6 +39,11 @@ func (s *Set) Save() (_ ledger.FD, err error) {
 	if len(all) > 0 {
 		s.record, err = ledger.New("placeholders", all)
 	}
+	for i, p := range s.all {
+		if p.wasCut && err == nil { // This daemon too may die before it has killed the child.
+			err = s.record.Append(change{i, false})
+		}
+	}
 	return s.record.FD(), err
 }
 
