@@ -25,6 +25,9 @@ type Brood struct {
 	stdio   []*os.File
 	conn    *Conn
 	heard   Heard
+	// lastExit stays in heard.Running, as false: its daemon may have died before it
+	// forgot that child.
+	lastExit string
 }
 
 // NewBrood asks for children. stdio must stay open until the last has started.
@@ -53,7 +56,8 @@ func (b *Brood) Next(ctx context.Context) (Event, error) {
 	switch {
 	case err != nil:
 	case event.Exited:
-		delete(b.heard.Running, event.ID)
+		delete(b.heard.Running, b.lastExit)
+		b.lastExit, b.heard.Running[event.ID] = event.ID, false
 	default:
 		b.heard.Started, b.heard.Running[event.ID] = b.heard.Started+1, true
 	}

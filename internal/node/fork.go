@@ -29,6 +29,7 @@ type brood struct {
 	seed      *seed
 	blueprint *blueprint
 	began     time.Time
+	reporting sync.Mutex
 
 	// Each channel has a slot for every child that may be in that state.
 	existing, building, running chan struct{}
@@ -49,7 +50,7 @@ func (n *node) fork(ctx context.Context, session *control.Session, r control.For
 		b.Seed = control.Seed{Word: o.seed.ref.Secret()} // Its name may have passed to another.
 		inherited.Go(func() {
 			defer give(b.running)
-			o.await(ctx, session)
+			b.await(ctx, o)
 		})
 	}
 	if b.Count -= started; b.Count <= 0 && r.Rejoin != nil {
@@ -162,8 +163,17 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 		exit.Reason = child.Reason(c.Root, c.ID)
 	}
 	err = child.Destroy(c.Root, c.ID)
-	b.session.Emit(exit)
+	b.reportExit(c, exit)
 	return err
+}
+
+// reportExit tells the caller, and takes the child out of the ledger. It does so for
+// one at a time, so the next daemon can find only the last that the caller heard of.
+func (b *brood) reportExit(c *liveChild, exit control.Event) {
+	b.reporting.Lock()
+	defer b.reporting.Unlock()
+	b.session.Emit(exit)
+	c.forget()
 }
 
 // build makes a child, as far as the created state.

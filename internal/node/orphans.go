@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,6 +26,9 @@ type orphan struct {
 	*liveChild
 	exit    control.Event // set once deleted is closed
 	deleted chan struct{}
+	// settled is closed once nobody is left to hear of its exit. Until then it stays
+	// in the ledger, for this daemon may die too.
+	settled chan struct{}
 }
 
 // add takes in a child if it is a fork's. raise sees it to its end.
@@ -32,21 +36,23 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 	if c.brood == "" {
 		return func(*node) {}
 	}
-	it := &orphan{liveChild: c, deleted: make(chan struct{})}
+	it := &orphan{liveChild: c, deleted: make(chan struct{}), settled: make(chan struct{})}
 	if c.reported = make(chan struct{}); o.broods == nil {
 		o.broods = make(map[string][]*orphan)
 	}
-	if at != created {
+	if at == created {
+		close(it.settled)
+	} else {
 		o.broods[c.brood] = append(o.broods[c.brood], it)
 	}
 	return func(n *node) {
 		time.AfterFunc(rejoinTimeout, func() {
 			for _, left := range o.claim(c.brood) {
 				left.kill(nil)
+				close(left.settled)
 			}
 		})
 		n.background.Go(func() {
-			defer close(it.deleted)
 			defer close(c.reported)
 			<-c.exited
 			it.exit = control.Event{ID: c.ID, Pid: c.pid, Exited: true, Status: control.StatusLost}
@@ -58,6 +64,11 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 			it.exit.Reason = child.Reason(c.Root, c.ID)
 			if err := child.Destroy(c.Root, c.ID); err != nil {
 				n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)
+			}
+			close(it.deleted)
+			select {
+			case <-it.settled:
+			case <-n.ctx.Done():
 			}
 		})
 	}
@@ -80,23 +91,34 @@ func (n *node) rejoin(session *control.Session, r *control.ForkRequest) (orphans
 	if started > 0 && !n.inherited {
 		return nil, 0, errors.New("the node's daemon has died, and its children with it; see its log")
 	}
-	lost := r.Rejoin.Running
+	heard := r.Rejoin.Running
+	orphans = slices.DeleteFunc(orphans, func(o *orphan) bool {
+		running, known := heard[o.ID]
+		if known && !running {
+			o.forget()
+			close(o.settled)
+		}
+		return known && !running
+	})
 	for _, o := range orphans {
-		if !lost[o.ID] {
+		if !heard[o.ID] {
 			session.Emit(control.Event{ID: o.ID, Pid: o.pid})
 			started++
 		}
-		delete(lost, o.ID)
+		delete(heard, o.ID)
 	}
-	for id := range lost {
-		session.Emit(control.Event{ID: id, Exited: true, Status: control.StatusLost})
+	for id, running := range heard {
+		if running {
+			session.Emit(control.Event{ID: id, Exited: true, Status: control.StatusLost})
+		}
 	}
 	return orphans, started, nil
 }
 
 // await reports an orphan's exit to the caller of its fork.
-func (o *orphan) await(ctx context.Context, session *control.Session) {
+func (b *brood) await(ctx context.Context, o *orphan) {
+	defer close(o.settled)
 	defer context.AfterFunc(ctx, func() { o.kill(nil) })()
 	<-o.deleted
-	session.Emit(o.exit)
+	b.reportExit(o.liveChild, o.exit)
 }
