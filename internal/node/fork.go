@@ -18,6 +18,7 @@ import (
 	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -189,6 +190,12 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 	if err != nil {
 		return nil, 0, err
 	}
+	container := control.Container{Root: r.Root, ID: r.ID}
+	building, err := ledger.New(buildKind, container)
+	if err != nil {
+		return nil, 0, err
+	}
+	defer building.Close()
 	r.Process.Stdin, r.Process.Stdout, r.Process.Stderr = b.session.Files[0], b.session.Files[1], b.session.Files[2]
 	r.Base = b.seed.base
 	if r.Spec.Linux.CgroupsPath == "" {
@@ -197,7 +204,7 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 		r.Shell = b.pool.TakeNamespaces()
 	}
 
-	c = &liveChild{Container: control.Container{Root: r.Root, ID: r.ID}, seed: b.seed, blueprint: b.blueprint, brood: b.Token, eager: b.Eager}
+	c = &liveChild{Container: container, seed: b.seed, blueprint: b.blueprint, brood: b.Token, eager: b.Eager}
 	c.reported = make(chan struct{})
 	defer func(c *liveChild) {
 		if err != nil {

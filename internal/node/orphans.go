@@ -3,18 +3,23 @@ package node
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/procfs"
 )
 
 // rejoinTimeout is how long the caller of a fork has to find the next daemon. Its
 // children are killed then, as they are when it goes.
 const rejoinTimeout = time.Minute
+
+// buildKind is the record of a container that the daemon is building for a fork.
+const buildKind = "build"
 
 // orphanage has the children of the last daemon's forks, until their callers come.
 type orphanage struct {
@@ -62,9 +67,7 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 				}
 			})
 			it.exit.Reason = child.Reason(c.Root, c.ID)
-			if err := child.Destroy(c.Root, c.ID); err != nil {
-				n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)
-			}
+			n.deleteOrphan(c.Container)
 			close(it.deleted)
 			select {
 			case <-it.settled:
@@ -72,6 +75,40 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 			}
 		})
 	}
+}
+
+// deleteOrphan also deletes what the last daemon had half made, or half deleted.
+func (n *node) deleteOrphan(c control.Container) {
+	err := child.Destroy(c.Root, c.ID)
+	if err == nil {
+		err = os.RemoveAll(stateDir(c))
+	}
+	if err != nil {
+		n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)
+	}
+}
+
+// inheritBuilds takes over the containers that had not yet become children. Their
+// stubs end with the last warden.
+func (n *node) inheritBuilds(estate *ledger.Estate) (starts []func(), _ error) {
+	for _, left := range estate.All(buildKind) {
+		var c control.Container
+		if _, err := ledger.Read[struct{}](left, &c); err != nil {
+			return nil, err
+		}
+		if n.children.find(c) != nil {
+			continue
+		}
+		record, err := ledger.New(buildKind, c)
+		if err != nil {
+			return nil, err
+		}
+		starts = append(starts, func() {
+			defer record.Close()
+			n.deleteOrphan(c)
+		})
+	}
+	return starts, nil
 }
 
 func (o *orphanage) claim(token string) []*orphan {

@@ -263,3 +263,37 @@ func TestRestartThatFailsSaysSo(t *testing.T) {
 	node.Forget()
 	child.Do("check 1")
 }
+
+func TestEachChildRunsOnceThoughDaemonsDieDuringItsFork(t *testing.T) {
+	node, count := newBareNode(t), rounds(200)
+	b := newBundle(t, "sh", "-c", `echo ready; read -r line; echo ran`)
+	parent := node.Warm(b)
+	nothingLeft := snapshot(t, node)
+	node.StartDaemon()
+	ref := node.Prepare(parent.ID)
+	node.AwaitDrained(ref)
+	fork := node.Start("fork", "--count", fmt.Sprint(count), "--parallel", "4", ref)
+	const between = 10
+	for ran := 0; ran < count-between; ran += between {
+		for range between {
+			fork.Expect("ran")
+		}
+		node.Runm("seed", "list").OK() // The next daemon answers.
+		warden := node.WardenPid()
+		must(t, unix.Kill(node.DaemonPid(), unix.SIGKILL))
+		node.Forget()
+		// Its stand-in dies too, if that is still taking over.
+		time.Sleep(time.Duration(rand.IntN(40_000)) * time.Microsecond)
+		var standIn int
+		if _, err := fmt.Sscan(readFile(t, fmt.Sprintf("/proc/%d/task/%[1]d/children", warden)), &standIn); err == nil {
+			_ = unix.Kill(standIn, unix.SIGKILL)
+		}
+	}
+	rest := fork.Rest()
+	if code := fork.Wait(); len(rest) != between || code != 0 && (code != 255 || testbed.KernelIsAtLeast(6, 15)) {
+		t.Errorf("%d children of %d ran, and the fork ended with %d: %s", count-between+len(rest), count, code, fork.Stderr())
+	}
+	node.Runm("seed", "list").OK()
+	node.StopDaemon()
+	nothingLeft()
+}
