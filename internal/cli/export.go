@@ -64,8 +64,13 @@ func writeWhole(path string, write func(io.Writer) error) error {
 	}
 	if err != nil {
 		_ = os.Remove(f.Name())
+		return err
 	}
-	return err
+	if dir, err := os.Open(filepath.Dir(path)); err == nil {
+		_ = dir.Sync() // Not every file system can.
+		dir.Close()
+	}
+	return nil
 }
 
 // socketPair returns the way by which a file's bytes pass to or from the daemon.
