@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"runtime/debug"
 	"syscall"
 
@@ -54,7 +55,7 @@ func Main(args []string) int {
 
 // configure reads no file for a stand-in, which has the last daemon's settings.
 func configure(config *node.Config, given values) (err error) {
-	if file := given["config"]; file != "" || control.NodeDir(config.Dir) == control.DefaultNode && !config.StandIn {
+	if file := given["config"]; file != "" || filepath.Clean(control.NodeDir(config.Dir)) == control.DefaultNode && !config.StandIn {
 		if err := given.addFile(cmp.Or(file, daemonflag.DefaultFile), file == ""); err != nil {
 			return err
 		}
