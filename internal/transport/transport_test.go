@@ -136,7 +136,7 @@ func TestServerChecksRequests(t *testing.T) {
 		_, err := c.roundTrip(&req, exactly(nil), workTimeout)
 		fails(t, err, nil, "bad request", want)
 	}
-	must(t, c.write(kindRead, make([]byte, maxRequest+1)))
+	_ = c.write(kindRead, make([]byte, maxRequest+1)) // The server may hang up before its end.
 	if _, _, err := c.readHeader(); err == nil || isTimeout(err) {
 		t.Errorf("an oversized frame did not end the connection: %v", err)
 	}
