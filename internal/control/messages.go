@@ -242,7 +242,8 @@ type ForkRequest struct {
 	Rejoin *Heard `json:",omitempty"`
 }
 
-// Heard is the children of a Fork that have started, and those that have not exited.
+// Heard is how many children of a Fork have started, and those that have not exited.
+// The last that has exited is there too, as false.
 type Heard struct {
 	Started int
 	Running map[string]bool

@@ -147,9 +147,8 @@ func readNode(estate *ledger.Estate) (was savedNode, _ error) {
 // warden on duty. Until then it changes nothing. serve starts what it has taken.
 func (n *node) takeOver(estate *ledger.Estate) (serve func(), err error) {
 	var starts []func()
-	serveGate := func() {}
 	if estate != nil {
-		if serveGate, err = n.gate.Inherit(estate); err != nil {
+		if err := n.gate.Inherit(estate); err != nil {
 			return nil, err
 		}
 		for _, inherit := range []func(*ledger.Estate) ([]func(), error){n.inheritSeeds, n.inheritChildren, n.inheritBuilds, n.inheritForkSockets} {
@@ -159,6 +158,7 @@ func (n *node) takeOver(estate *ledger.Estate) (serve func(), err error) {
 			}
 			starts = append(starts, more...)
 		}
+		n.gate.Answer(estate)
 	}
 	if n.socket.Listener, err = n.listen(estate); err != nil {
 		return nil, err
@@ -166,7 +166,7 @@ func (n *node) takeOver(estate *ledger.Estate) (serve func(), err error) {
 	if err := n.saveNode(); err != nil {
 		return nil, err
 	}
-	if err := n.warden.Relieve(serveGate); err != nil {
+	if err := n.warden.Relieve(); err != nil {
 		return nil, err
 	}
 	n.onClose(func() {
@@ -178,6 +178,7 @@ func (n *node) takeOver(estate *ledger.Estate) (serve func(), err error) {
 		n.log.Info("node is taken over", "seeds", len(n.seeds.all()), "children", n.children.count())
 	}
 	return func() {
+		n.gate.Serve()
 		for _, start := range starts {
 			start()
 		}

@@ -162,6 +162,10 @@ func (n *node) startPool() (err error) {
 		Cgroup:     true,
 		OnError:    func(err error) { n.log.Warn("a shell could not be made", "error", err) },
 	})
+	if err != nil && n.config.StandIn { // Another would fail as well.
+		n.log.Warn("the stand-in has no pool", "error", err)
+		n.pool, err = leanpool.New(leanpool.Config{})
+	}
 	if err == nil {
 		n.onClose(func() {
 			n.background.Wait() // Children's cgroups lie in the pool's.

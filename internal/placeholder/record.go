@@ -98,40 +98,53 @@ func (s *Set) Recover(estate *ledger.Estate, record ledger.FD) error {
 }
 
 // Inherit takes over the last daemon's group, if it had one. Its sets are recovered
-// next, and nothing is answered until serve is called, with the estate still there.
-func (g *Gate) Inherit(estate *ledger.Estate) (serve func(), err error) {
+// next; then come Answer and Serve.
+func (g *Gate) Inherit(estate *ledger.Estate) error {
 	records := estate.All("gate")
 	if len(records) == 0 {
-		return func() {}, nil
+		return nil
 	}
 	var old ledger.FD
 	_, readErr := ledger.Read[struct{}](records[0], &old)
 	fd, err := estate.Dup(old)
 	if err := errors.Join(readErr, err); err != nil {
-		return nil, err
+		return err
 	}
 	g.opening.Do(func() { err = g.use(fd) })
-	return func() {
-		// An event that was read and never answered is known by its descriptor.
-		estate.Stat(func(fd ledger.FD, st *unix.Statx_t) {
-			switch p := g.find(inode{unix.Mkdev(st.Dev_major, st.Dev_minor), st.Ino}); {
-			case p == nil:
-			case p.filled():
-				g.respond(int32(fd), unix.FAN_ALLOW)
-			default:
-				g.respond(int32(fd), unix.FAN_DENY)
-			}
-		})
-		g.watch()
-		for _, p := range g.all() {
-			// The kernel denies an open if the daemon dies as it reads of it, and the
-			// program must not go on in that belief.
-			if p.wasCut {
-				p.set.fail(fmt.Errorf("the node's daemon died while the child waited for the file %s", p.written.Path))
-				continue
-			}
-			_, _ = fcntl(p.file, unix.F_SETOWN, os.Getpid()) // One that is full has no file.
-			p.checkLease()
+	return err
+}
+
+// Answer settles the events that the last daemon had read. They are known by its
+// descriptors, so this can't be left to a later one. It may be repeated.
+func (g *Gate) Answer(estate *ledger.Estate) {
+	if g.group == nil {
+		return
+	}
+	estate.Stat(func(fd ledger.FD, st *unix.Statx_t) {
+		switch p := g.find(inode{unix.Mkdev(st.Dev_major, st.Dev_minor), st.Ino}); {
+		case p == nil:
+		case p.filled():
+			g.respond(int32(fd), unix.FAN_ALLOW)
+		default:
+			g.respond(int32(fd), unix.FAN_DENY)
 		}
-	}, err
+	})
+}
+
+// Serve starts a gate that was inherited, before any new set uses it.
+func (g *Gate) Serve() {
+	if g.group == nil {
+		return
+	}
+	g.watch()
+	for _, p := range g.all() {
+		// The kernel denies an open if the daemon dies as it reads of it, and the
+		// program must not go on in that belief.
+		if p.wasCut {
+			p.set.fail(fmt.Errorf("the node's daemon died while the child waited for the file %s", p.written.Path))
+			continue
+		}
+		_, _ = fcntl(p.file, unix.F_SETOWN, os.Getpid()) // One that is full has no file.
+		p.checkLease()
+	}
 }

@@ -118,9 +118,9 @@ func (w *Warden) Predecessor() *Predecessor {
 	return &w.predecessors[len(w.predecessors)-1]
 }
 
-// Relieve puts this warden on duty, once the ledger and the wards are complete. It
-// calls last while its predecessors are still there, and then ends them.
-func (w *Warden) Relieve(last func()) error {
+// Relieve puts this warden on duty, once the ledger and the wards are complete, and
+// ends its predecessors.
+func (w *Warden) Relieve() error {
 	w.mu.Lock()
 	failed, err := C.warden_post(w.config.posts, w.config.generation, C.int(w.pid))
 	if failed == 0 {
@@ -130,7 +130,6 @@ func (w *Warden) Relieve(last func()) error {
 	if failed != 0 {
 		return fmt.Errorf("post the warden: %w", err)
 	}
-	last()
 	for _, p := range w.predecessors {
 		p.dismiss()
 	}
