@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/runm-project/runm/internal/span"
@@ -51,6 +52,9 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 	}
 	// Those who waited behind a read that gave up must not each wait as long.
 	if last := s.gaveUp.Load(); last != nil && time.Since(last.at) < time.Second {
+		if l.tryKin(ctx, pages, buf) {
+			return nil
+		}
 		return last.err
 	}
 	limit, progress := pages.Len(), time.Now()
@@ -86,7 +90,11 @@ func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte) (f
 	var sources []string
 	read := transport.Read{Layer: l.layer, Pages: pages}
 	s.update(func() { sources, read.Rank = n.sourcesOf(s), s.Rank })
+	kinServe := sync.OnceValue(func() bool { return l.tryKin(ctx, pages, buf) })
 	for _, addr := range sources {
+		if n.isSuspect(addr) && kinServe() {
+			return nil
+		}
 		err := n.remote(s, addr).ReadPages(ctx, read, buf)
 		if n.noteOutcome(addr, err); err == nil {
 			s.fetched.Add(pages.Len())
@@ -112,5 +120,34 @@ func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte) (f
 			}
 		})
 	}
+	if kinServe() {
+		return nil
+	}
 	return cmp.Or(failure, errForgotten)
+}
+
+// tryKin asks the replicas of the other seeds here that have the layer, since those
+// may be borrowing it. Their origins are left out: one may be waiting for this read.
+func (l remoteLayer) tryKin(ctx context.Context, pages span.Set, buf []byte) (ok bool) {
+	n := l.node
+	for _, kin := range n.seeds.all() {
+		layer := slices.Index(kin.descriptor.Layers, l.seed.descriptor.Layers[l.layer])
+		if kin == l.seed || !kin.memory.Uses(layer, pages) {
+			continue
+		}
+		var keepers []string
+		kin.update(func() { keepers = n.keepersOf(kin) })
+		for _, addr := range keepers {
+			if addr == kin.ref.Addr {
+				continue
+			}
+			err := n.remote(kin, addr).ReadPages(ctx, transport.Read{Layer: layer, Pages: pages}, buf)
+			if n.noteOutcome(addr, err); err == nil {
+				kin.fetched.Add(pages.Len())
+				kin.reads.Add(1)
+				return true
+			}
+		}
+	}
+	return false
 }

@@ -312,3 +312,21 @@ func TestWorkingSetReachesNewNodesAhead(t *testing.T) {
 		t.Errorf("on a new node: %+v", seed)
 	}
 }
+
+func TestReplicaOfALaterSeedStandsInForItsAncestor(t *testing.T) {
+	e, b := newEtcd(t, testbed.EtcdOptions{}), heapBundle(t, 16)
+	first, nodes := newNode(t), e.Nodes(t, 2)
+	origin, ancestor := nodes[0], first.Prepare(first.Warm(b).ID)
+	parent := origin.Fork(ancestor, b)
+	parent.Do("check 1 0 1")
+	ref := origin.Prepare(parent.ID, "--replicas", "1")
+	origin.AwaitReplicas(ref, 1, nodes)
+
+	// This node shares the ancestor's layer between the two seeds.
+	cache := newNode(t)
+	cache.Fork(ancestor, b).Do("check 1 0 1")
+	child := cache.Fork(ref, b)
+	child.Do("check 1 0 1")
+	first.Crash()
+	child.Do("check 1")
+}
