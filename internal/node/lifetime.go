@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -110,12 +111,23 @@ func (s *seed) hasNewWorkingSet() (changed bool) {
 func (n *node) weanOff(s *seed) {
 	var candidate bool
 	s.update(func() { candidate = s.gone != nil && s.starting == 0 && !s.Charged && !s.Independent })
-	if !candidate {
+	if !candidate || !s.complete() {
 		return
+	}
+	// A seed that is prepared from a child reads the ancestors' layers themselves.
+	inherited := slices.DeleteFunc(s.ownLayers(), func(layer int) bool { return layer == 0 })
+	ctx, cancel := context.WithTimeout(s.ctx, n.checkInterval())
+	defer cancel()
+	for _, layer := range inherited {
+		// This fetches nothing over TCP, and finds the pages that the kernel has got.
+		if s.memory.Layer(layer).Store.Fill(ctx, s.memory.Used(layer), nowhere{}) != nil {
+			return
+		}
 	}
 	n.cache.evicting.Lock()
 	defer n.cache.evicting.Unlock()
-	if s.complete() {
+	lacks := func(layer int) bool { return len(s.memory.Layer(layer).Store.Missing(s.memory.Used(layer))) > 0 }
+	if s.complete() && !slices.ContainsFunc(inherited, lacks) {
 		_ = s.change(func() { s.Independent = true })
 	}
 }

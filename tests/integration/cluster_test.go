@@ -330,3 +330,29 @@ func TestReplicaOfALaterSeedStandsInForItsAncestor(t *testing.T) {
 	first.Crash()
 	child.Do("check 1")
 }
+
+func TestChildOfAReclaimedSeedCanBePreparedAfterEviction(t *testing.T) {
+	first, second, small, b := newNode(t), newNode(t), newBareNode(t), heapBundle(t, 24)
+	small.StartDaemon("--cache-size", "16MiB")
+	parent := second.Fork(first.Prepare(first.Warm(b).ID), b)
+	parent.Do("check 1 0 1")
+	ref := second.Prepare(parent.ID)
+	child := small.Fork(ref, b, "--fork-mode", "eager")
+	child.Do("check 1 0 1")
+	eventually(t, func() error {
+		if seed := small.Details(ref); seed.EvictedBytes == 0 {
+			return fmt.Errorf("the node has %+v", seed)
+		}
+		return nil
+	})
+	small.Runm("seed", "reclaim", ref).OK()
+
+	// By the time that it lets go of a later seed, it has decided on that one.
+	other, tiny := newNode(t), heapBundle(t, 1)
+	later := other.Prepare(other.Warm(tiny).ID)
+	small.Fork(later, tiny, "--fork-mode", "eager").Do("check 1")
+	small.Runm("seed", "reclaim", later).OK()
+	other.AwaitNoSeeds()
+
+	newNode(t).Fork(small.Prepare(child.ID), b).Do("check 1")
+}
