@@ -132,6 +132,8 @@ type question struct {
 	transport.Holder
 	asked      time.Time
 	workingSet uint64 // its size, if it is sent
+	// passesOn is set if a replica has a use to report to the keepers before it.
+	passesOn bool
 }
 
 // ask fills in what this node is to a seed now.
@@ -144,7 +146,7 @@ func (n *node) ask(s *seed, h transport.Holder) question {
 			q.Addr, q.Keeps = n.servesAt(), s.keeps() && n.listens
 		}
 		q.Reclaim = q.Reclaim || s.keeps() && errors.Is(s.gone, ref.ErrReclaimed)
-		q.Use = q.Use || s.copied && s.Whole && s.used
+		q.passesOn = s.copied && s.Whole && s.used && s.gone == nil
 		if !s.freed && !s.keeps() && !s.Independent && (s.users > 0 || s.Charged || q.Use && q.TTL == 0) {
 			q.Lease = n.config.Lease
 		} else {
@@ -160,7 +162,12 @@ func (n *node) ask(s *seed, h transport.Holder) question {
 
 // holdAt puts a question to one keeper.
 func (n *node) holdAt(ctx context.Context, s *seed, addr string, q *question) error {
-	status, err := n.remote(s, addr).Hold(ctx, q.Holder)
+	h := q.Holder
+	s.update(func() {
+		k := s.keepers[addr]
+		h.Use = h.Use || q.passesOn && k != nil && k.Rank < s.Rank
+	})
+	status, err := n.remote(s, addr).Hold(ctx, h)
 	return n.hear(s, addr, q, &status, err)
 }
 
@@ -210,7 +217,7 @@ func (s *seed) follow(q *question, status *transport.Status) {
 	s.Expires, s.TTL, s.Replicas = time.Now().Add(status.Left), status.TTL, status.Replicas
 	s.Rank, s.sources, s.spares, s.alone = cmp.Or(s.Rank, status.Rank), status.Sources, nil, false
 	s.reported = cmp.Or(q.workingSet, s.reported)
-	if q.Use {
+	if q.Use || q.passesOn {
 		s.used, s.admitted.asked, s.admitted.answered = false, q.asked, time.Now()
 	}
 	if claim := new(registry.Claim); s.gone == nil && json.Unmarshal(status.Claim, claim) == nil {

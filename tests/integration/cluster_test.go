@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/testbed"
@@ -355,4 +356,23 @@ func TestChildOfAReclaimedSeedCanBePreparedAfterEviction(t *testing.T) {
 	other.AwaitNoSeeds()
 
 	newNode(t).Fork(small.Prepare(child.ID), b).Do("check 1")
+}
+
+func TestSeedThatWasUsedAtALeadingReplicaExpires(t *testing.T) {
+	nodes, b := newEtcd(t, testbed.EtcdOptions{}).Nodes(t, 3), heapBundle(t, 1)
+	ref := nodes[0].Prepare(nodes[0].Warm(b).ID, "--replicas", "2")
+	nodes[0].AwaitReplicas(ref, 2, nodes)
+	nodes[1].AwaitReplicas(ref, 2, nodes)
+	nodes[0].StopDaemon()
+	ttl := lease()
+	nodes[1].Runm("seed", "renew", "--ttl", ttl.String(), ref).OK()
+	for _, n := range nodes[1:] {
+		n.Runm("fork", "--bundle", b.Dir, ref).OK()
+	}
+	used := time.Now()
+	nodes[1].AwaitNoSeeds()
+	nodes[2].AwaitNoSeeds()
+	if lasted := time.Since(used); lasted > ttl*7/4 {
+		t.Errorf("with a time to live of %v, it lasted %v", ttl, lasted)
+	}
 }
