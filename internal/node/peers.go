@@ -110,7 +110,9 @@ func (s *seed) obey(h *transport.Holder) {
 	}
 	if h.Use {
 		s.refresh(h.TTL)
-		s.used = s.used || !h.Keeps // A keeper tells all the others itself.
+		if !h.Keeps { // A keeper tells all the others itself.
+			s.noteUse()
+		}
 	}
 	if s.gone != nil {
 		s.wake()

@@ -244,6 +244,15 @@ func (s *seed) refresh(ttl time.Duration) {
 	s.Expires = time.Now().Add(s.TTL)
 }
 
+// noteUse has a replica tell the first keeper soon, for the seed may be about to
+// expire there. It is called under the lock.
+func (s *seed) noteUse() {
+	if s.copied && !s.used {
+		s.wake()
+	}
+	s.used = true
+}
+
 // complete reports whether this node has all of the seed's memory that it needs.
 func (s *seed) complete() bool {
 	needed := s.descriptor.Stored()

@@ -198,7 +198,7 @@ func (n *node) admit(ctx context.Context, s *seed, began time.Time) error {
 		wasLeased, others = n.isLeased(s), len(s.keepers) > 1
 		if s.keeps() {
 			s.refresh(0)
-			s.used = true
+			s.noteUse()
 		} else {
 			asks = !wasLeased || s.admitted.asked.Before(began) || time.Since(s.admitted.answered) > fresh
 		}
