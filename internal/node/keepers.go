@@ -319,7 +319,7 @@ func (n *node) checkLease(s *seed) {
 		case err == nil || s.keeps():
 		case len(s.keepers) == 0:
 			gone = err
-		case time.Now().After(s.Expires):
+		case s.users == 0 && time.Now().After(s.Expires): // A guess: others may be using it.
 			gone = ref.ErrExpired
 		}
 	})
