@@ -14,11 +14,15 @@ const (
 	// one does so at every idleChecks of those times.
 	checksPerLease = 6
 	idleChecks     = 3
+	// maxCheckInterval is well within the minute for which a check renews a name.
+	maxCheckInterval = 15 * time.Second
 	// linger keeps the lease between the forks of a burst.
 	linger = 250 * time.Millisecond
 )
 
-func (n *node) checkInterval() time.Duration { return n.config.Lease / checksPerLease }
+func (n *node) checkInterval() time.Duration {
+	return min(n.config.Lease/checksPerLease, maxCheckInterval)
+}
 
 // tend frees a seed when it is gone and unused, and meanwhile keeps it in touch with
 // the cluster, beginning at once if it is asked to.
