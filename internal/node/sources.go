@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -66,10 +65,11 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 			continue
 		}
 		found := ctx.Err() == nil && n.seekHolders(ctx, s)
-		if !found && !errors.Is(err, transport.ErrUnreachable) {
+		// Another read may have just found a holder, so even a refusal earns a second try.
+		if failures++; !found && failures > 1 && !isOutage(err) {
 			return err
 		}
-		if failures++; !found && failures > 1 && time.Since(progress) > n.config.Patience {
+		if !found && failures > 1 && time.Since(progress) > n.config.Patience {
 			s.gaveUp.Store(&failure{time.Now(), err})
 			return err
 		}
