@@ -70,10 +70,10 @@ func (n *node) fetchSeed(r ref.Ref, how fetch) (retErr error) {
 		return err
 	}
 
+	atOnce := len(s.keepers) > 1 // Once reads have begun, that takes the lock.
 	if how.forChild {
 		n.fetchAhead(s, time.Since(began))
 	}
-	atOnce := len(s.keepers) > 1
 	n.seeds.add(s)
 	n.background.Go(func() { n.tend(s, atOnce) })
 	n.log.Info("seed is fetched", "seed", r.ID, "origin", r.Addr)
