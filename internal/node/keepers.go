@@ -270,30 +270,44 @@ func worse(a, b error) error {
 }
 
 // holdAll puts a question to all keepers at once, and fails if none answers. Once
-// one has, it does not wait for those that are suspect.
+// one has, it does not wait for those that are suspect, nor for so long that the
+// answer would go stale.
 func (n *node) holdAll(ctx context.Context, s *seed, h transport.Holder) (failure error) {
+	type answer struct {
+		err     error
+		suspect bool
+	}
 	var addrs []string
 	s.update(func() { addrs = n.keepersOf(s) })
-	q, answers := n.ask(s, h), make([]chan error, len(addrs))
-	suspect := make([]bool, len(addrs))
-	for i, addr := range addrs {
-		answers[i], suspect[i] = make(chan error, 1), n.isSuspect(addr)
+	q, answers, awaited := n.ask(s, h), make(chan answer, len(addrs)), 0
+	for _, addr := range addrs {
+		suspect := n.isSuspect(addr)
+		if !suspect {
+			awaited++
+		}
 		go func() {
 			// It is bounded by the transport, and a probe must outlast a hasty caller.
-			answers[i] <- n.holdAt(context.WithoutCancel(ctx), s, addr, &q)
+			answers <- answer{n.holdAt(context.WithoutCancel(ctx), s, addr, &q), suspect}
 		}()
 	}
-	answered := false
-	for i := 0; i < len(addrs) && (!answered || !suspect[i]); i++ {
+	var stale <-chan time.Time // nil until one has answered
+	for range addrs {
 		select {
-		case err := <-answers[i]:
-			answered, failure = answered || err == nil, worse(failure, err)
+		case a := <-answers:
+			if failure = worse(failure, a.err); a.err == nil && stale == nil {
+				stale = time.After(n.checkInterval())
+			}
+			if !a.suspect {
+				awaited--
+			}
+		case <-stale:
+			return nil
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-	}
-	if answered {
-		return nil
+		if stale != nil && awaited == 0 {
+			return nil
+		}
 	}
 	return cmp.Or(failure, errForgotten)
 }
