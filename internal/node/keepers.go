@@ -312,13 +312,26 @@ func (n *node) holdAll(ctx context.Context, s *seed, h transport.Holder) (failur
 	return cmp.Or(failure, errForgotten)
 }
 
+// holdWidely is holdAll, but a cache that hears from no keeper looks for others in etcd.
+func (n *node) holdWidely(ctx context.Context, s *seed, h transport.Holder) error {
+	var asked, known []string
+	s.update(func() { asked = n.keepersOf(s) })
+	err := n.holdAll(ctx, s, h)
+	if err == nil || s.isKeeper() {
+		return err
+	}
+	n.seekHolders(ctx, s)
+	s.update(func() { known = n.keepersOf(s) })
+	if slices.ContainsFunc(known, func(addr string) bool { return !slices.Contains(asked, addr) }) {
+		return n.holdAll(ctx, s, h)
+	}
+	return err
+}
+
 // checkLease renews the lease on a copy that is in use, and gives up any other. The
 // answers also say whether the seed is gone, and who leads.
 func (n *node) checkLease(s *seed) {
-	err := n.holdAll(s.ctx, s, transport.Holder{})
-	if err != nil && !s.isKeeper() && n.seekHolders(s.ctx, s) {
-		err = n.holdAll(s.ctx, s, transport.Holder{})
-	}
+	err := n.holdWidely(s.ctx, s, transport.Holder{})
 	if s.ctx.Err() != nil {
 		return
 	}

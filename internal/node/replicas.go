@@ -142,8 +142,8 @@ func (n *node) replicate(s *seed) {
 			n.log.Warn("seed is not replicated", "seed", s.ref.ID, "error", err)
 		} else {
 			n.log.Info("seed is replicated", "seed", s.ref.ID)
-			n.checkLease(s)
 			n.advertise(s)
+			n.checkLease(s)
 			<-s.ctx.Done()
 		}
 		unpin()

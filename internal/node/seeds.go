@@ -182,7 +182,7 @@ func (n *node) decree(ctx context.Context, s *seed, change transport.Holder) err
 			s.obey(&change)
 		}
 	})
-	if err := n.holdAll(ctx, s, change); !keeps {
+	if err := n.holdWidely(ctx, s, change); !keeps {
 		return err
 	}
 	return nil
