@@ -15,6 +15,10 @@ import (
 	"github.com/runm-project/runm/internal/transport"
 )
 
+// relayTimeout is how long a cache tries to get pages for another node: time enough
+// to get past one silent source.
+const relayTimeout = 5 * time.Second
+
 // servePeers starts to serve this node's seeds to others.
 func (n *node) servePeers() error {
 	if !n.listens {
@@ -206,7 +210,9 @@ func (p served) ReadPages(ctx context.Context, read transport.Read, buf []byte) 
 		}
 	}
 	if !s.isKeeper() { // The asker has other sources, and the patience.
-		ctx = context.WithValue(ctx, relayed{}, true)
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.WithValue(ctx, relayed{}, true), relayTimeout)
+		defer cancel()
 	}
 	err := s.memory.ReadLayer(ctx, read.Layer, read.Pages, buf)
 	if err == nil {

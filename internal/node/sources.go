@@ -47,7 +47,7 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 	n, s := l.node, l.seed
 	n.makeRoom(pages.Len())
 	if ctx.Value(relayed{}) != nil {
-		return l.tryEach(ctx, pages, buf)
+		return l.tryEach(ctx, pages, buf, time.Now())
 	}
 	// Those who waited behind a read that gave up must not each wait as long.
 	if last := s.gaveUp.Load(); last != nil && time.Since(last.at) < time.Second {
@@ -59,7 +59,7 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 	limit, progress := pages.Len(), time.Now()
 	for failures := 0; len(pages) > 0; {
 		part := pages.Prefix(limit)
-		err := l.tryEach(ctx, part, buf[:part.Len()])
+		err := l.tryEach(ctx, part, buf[:part.Len()], progress)
 		if err == nil {
 			pages, buf, progress, failures = part.Missing(pages...), buf[part.Len():], time.Now(), 0
 			continue
@@ -84,8 +84,8 @@ func (l remoteLayer) ReadPages(ctx context.Context, pages span.Set, buf []byte) 
 	return nil
 }
 
-// tryEach asks one source after another.
-func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte) (failure error) {
+// tryEach asks one source after another, for pages that are wanted since a given time.
+func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte, since time.Time) (failure error) {
 	n, s := l.node, l.seed
 	var sources []string
 	read := transport.Read{Layer: l.layer, Pages: pages}
@@ -94,6 +94,9 @@ func (l remoteLayer) tryEach(ctx context.Context, pages span.Set, buf []byte) (f
 	for _, addr := range sources {
 		if n.isSuspect(addr) && kinServe() {
 			return nil
+		}
+		if time.Since(since) > n.config.Patience {
+			read.Rank = 0 // A cache then gives only what it has, and does not wait in turn.
 		}
 		err := n.remote(s, addr).ReadPages(ctx, read, buf)
 		if n.noteOutcome(addr, err); err == nil {
