@@ -125,7 +125,7 @@ func (e *etcd) ask(caller context.Context, limit time.Duration, op operation) er
 	} else if err != nil {
 		return fmt.Errorf("%w, or slow: %w", ErrDown, err)
 	}
-	return fmt.Errorf("%w (%v); check that most of its members run, and that --etcd names them", ErrDown, cause)
+	return fmt.Errorf("%w (%s); check that most of its members run, and that --etcd names them", ErrDown, fmt.Sprint(cause))
 }
 
 // transient reports whether another server, or a later try, may do better.

@@ -26,7 +26,7 @@ func TestMembersComeAndGo(t *testing.T) {
 	b.Announce(member)
 	check(t, testbed.Await(func() error {
 		if members, err := a.Members(t.Context()); len(members) != 2 || members[1] != member {
-			return fmt.Errorf("got %v, %v", members, err)
+			return fmt.Errorf("got %v, %w", members, err)
 		}
 		return nil
 	}))
