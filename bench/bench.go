@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/opencontainers/runtime-spec/specs-go"
+
 	"github.com/runm-project/runm/internal/testbed"
 )
 
@@ -116,12 +118,15 @@ type parent struct {
 }
 
 // warm starts the workload cold, on a new node of one runtime.
-func (b *bench) warm(newRuntime func(*bench) (runtime, error), w workload) (*parent, error) {
+func (b *bench) warm(newRuntime func(*bench) (runtime, error), w workload, edits ...func(*specs.Spec)) (*parent, error) {
 	rt, err := newRuntime(b)
 	if err != nil {
 		return nil, err
 	}
 	bundle, err := w.bundle()
+	if err == nil {
+		err = bundle.Edit(edits...)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -173,7 +178,7 @@ func (b *bench) seed(w workload) (*origin, error) {
 // image checkpoints a new parent under runc. The image is on a tmpfs, so that
 // CRIU never waits for a disk.
 func (b *bench) image(w workload) (*origin, error) {
-	p, err := b.warm((*bench).runc, w)
+	p, err := b.warm((*bench).runc, w, testbed.ForCRIU)
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 )
@@ -120,6 +121,12 @@ func baseSpec(args []string) *specs.Spec {
 			Resources: &specs.LinuxResources{Devices: []specs.LinuxDeviceCgroup{{Allow: false, Access: "rwm"}}},
 		},
 	}
+}
+
+// ForCRIU leaves a container in its node's network. CRIU 4.1 can't dump a network
+// namespace on a kernel that has no UDP-Lite.
+func ForCRIU(s *specs.Spec) {
+	s.Linux.Namespaces = slices.DeleteFunc(s.Linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Type == specs.NetworkNamespace })
 }
 
 func baseMounts() []specs.Mount {

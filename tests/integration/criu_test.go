@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/testbed"
 )
 
 // usePeers puts the CRIU and runc of scripts/fetch-peers first in $PATH.
@@ -24,7 +26,7 @@ func usePeers(t *testing.T) {
 // runWithSecret starts a shell whose $secret is 42, and is only in its memory.
 func runWithSecret(t *testing.T, n *node) (*container, *bundle) {
 	t.Helper()
-	b := newBundle(t, "sh")
+	b := newBundle(t, "sh").Edit(testbed.ForCRIU)
 	c := n.Run(b)
 	wantSame(t, "answer", c.Ask("secret=42; echo set"), "set")
 	return c, b
@@ -132,7 +134,7 @@ func TestCRIUImagesAndContainersPassBetweenRuncAndRunm(t *testing.T) {
 		t.Cleanup(p.Close)
 		return &process{p, t}
 	}
-	b, id := newBundle(t, "sh"), newID()
+	b, id := newBundle(t, "sh").Edit(testbed.ForCRIU), newID()
 	t.Cleanup(func() { node.Runm("delete", "--force", id) })
 	t.Chdir(t.TempDir())
 
