@@ -18,27 +18,52 @@ type unixInfo struct {
 	shutRead, shutWrite bool
 }
 
-// askUnixDiag looks in the process's own network namespace.
-func (t *fileTable) askUnixDiag(inode uint64) (info unixInfo, err error) {
+// diagnoseUnix looks in the process's own network namespace. But the kernel puts an
+// accepted socket in the namespace of its client, so a connection is sought there too.
+func (t *fileTable) diagnoseUnix(s *socket, kind int, inode uint64) (unixInfo, error) {
+	if t.sockets.diag == nil {
+		namespace, err := netns.GetFromPid(t.pid)
+		if err == nil {
+			t.sockets.diag, err = openDiag(namespace)
+		}
+		if err != nil {
+			return unixInfo{}, err
+		}
+	}
+	info, err := askUnixDiag(t.sockets.diag, inode)
+	if err == nil || kind == unix.SOCK_DGRAM {
+		return info, err
+	}
+	if _, unconnected := unix.Getpeername(s.fd); unconnected != nil {
+		return info, err
+	}
+	namespace, err := unix.IoctlRetInt(s.fd, unix.SIOCGSKNS)
+	if err != nil {
+		return info, fmt.Errorf("find its network namespace: %w", err)
+	}
+	theirs, err := openDiag(netns.NsHandle(namespace))
+	if err != nil {
+		return info, err
+	}
+	defer theirs.Close()
+	return askUnixDiag(theirs, inode)
+}
+
+// openDiag closes the namespace.
+func openDiag(namespace netns.NsHandle) (*nl.NetlinkSocket, error) {
+	defer namespace.Close()
+	return nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG)
+}
+
+func askUnixDiag(diag *nl.NetlinkSocket, inode uint64) (info unixInfo, err error) {
 	// From linux/unix_diag.h.
 	const (
 		showPeer, showQueue               = 4, 16
 		attrPeer, attrQueue, attrShutdown = 2, 4, 6
 		messageSize, noCookie             = 16, ^uint32(0)
 	)
-	if t.sockets.diag == nil {
-		namespace, err := netns.GetFromPid(t.pid)
-		if err != nil {
-			return info, err
-		}
-		defer namespace.Close()
-		if t.sockets.diag, err = nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG); err != nil {
-			return info, err
-		}
-	}
-
 	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, 0)
-	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: t.sockets.diag}}
+	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: diag}}
 	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), showPeer | showQueue, noCookie, noCookie} {
 		request.AddRawData(le.AppendUint32(nil, word))
 	}

@@ -26,7 +26,7 @@ type unixSocket struct {
 
 // describeUnix returns what stands in the way, if anything.
 func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket) (obstacle string) {
-	info, err := t.askUnixDiag(f.stat.Ino)
+	info, err := t.diagnoseUnix(s, out.Type, f.stat.Ino)
 	if err != nil {
 		s.err = errors.Join(s.err, err)
 		return ""

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"net"
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -40,6 +41,24 @@ func TestSocketsFork(t *testing.T) {
 	child.Answers(`select.select([server, accepted], [], [], 0)[0] == [accepted]`, "True")
 	child.Answers(`libc.read(accepted.fileno(), b"x", 1), os.strerror(ctypes.get_errno())`, "(-1, 'Connection reset by peer')")
 	child.Answers(`socket.create_connection(("127.0.0.1", 80)).send(b"new"), server.accept()[0].recv(9)`, "(3, b'new')")
+}
+
+func TestUnixClientInAnotherNetworkStaysWithTheParent(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py").LikeDocker()
+	parent := node.Warm(b)
+	parent.Evaluates(`server := socket.create_server("/tmp/socket", family=socket.AF_UNIX)`)
+	client, err := net.Dial("unix", fmt.Sprintf("/proc/%d/root/tmp/socket", node.State(parent.ID).Pid))
+	must(t, err)
+	defer client.Close()
+	_, err = client.Write([]byte("early"))
+	must(t, err)
+	parent.Evaluates(`accepted := server.accept()[0]`)
+
+	child := node.Fork(node.Prepare(parent.ID), b)
+	_, err = client.Write([]byte("late"))
+	must(t, err)
+	child.Answers(`accepted.recv(9), accepted.recv(9)`, "(b'early', b'')")
+	parent.Answers(`accepted.recv(9)`, "b'earlylate'")
 }
 
 func TestResetConnectionKeepsItsFamily(t *testing.T) {
