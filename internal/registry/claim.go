@@ -7,6 +7,8 @@ import (
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/runm-project/runm/internal/etcd"
 )
 
 // A Claim is a seed's hold on a name. It is plain data, which every node that
@@ -33,7 +35,7 @@ func (r *Registry) Keep(ctx context.Context, claim Claim) (_ Claim, current bool
 	if k.value, err = encode(claim.Name); err != nil {
 		return claim, false, err
 	}
-	if err := r.etcd.do(ctx, r.timing.call, k.keep); err != nil {
+	if err := r.etcd.Do(ctx, r.timing.call, k.keep); err != nil {
 		return k.claim, false, fmt.Errorf("keep %s: %w", claim.path(), err)
 	}
 	return k.claim, !k.claim.Lost, nil
@@ -52,7 +54,7 @@ type keeper struct {
 func (k *keeper) keep(ctx context.Context, c *clientv3.Client) error {
 	for {
 		// Renew first: a name that is vacant after that did not run out.
-		alive, err := renew(ctx, c, clientv3.LeaseID(k.claim.Lease))
+		alive, err := etcd.Renew(ctx, c, clientv3.LeaseID(k.claim.Lease))
 		if err != nil {
 			return err
 		}
@@ -92,7 +94,7 @@ func (k *keeper) keep(ctx context.Context, c *clientv3.Client) error {
 }
 
 func (k *keeper) publishAgain(ctx context.Context, c *clientv3.Client) error {
-	if err := grant(ctx, c, &k.spare, k.timing.nameTTL); err != nil {
+	if err := etcd.Grant(ctx, c, &k.spare, k.timing.nameTTL); err != nil {
 		return err
 	}
 	reply, err := c.Txn(ctx).
@@ -120,8 +122,8 @@ func (r *Registry) Withdraw(ctx context.Context, claim Claim) error {
 	}
 	defer r.seen.forget(keys.record, claim.Seed)
 	var markLease clientv3.LeaseID
-	err = r.etcd.do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
-		if err := grant(ctx, c, &markLease, r.timing.withdrawnTTL); err != nil {
+	err = r.etcd.Do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
+		if err := etcd.Grant(ctx, c, &markLease, r.timing.withdrawnTTL); err != nil {
 			return err
 		}
 		for {
@@ -142,7 +144,7 @@ func (r *Registry) Withdraw(ctx context.Context, claim Claim) error {
 				return err
 			}
 			if reply.Succeeded {
-				return revoke(ctx, c, leases...)
+				return etcd.Revoke(ctx, c, leases...)
 			}
 		}
 	})

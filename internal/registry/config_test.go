@@ -18,9 +18,9 @@ func writeFile(t *testing.T, text string) string {
 
 func TestAPasswordFromWindows(t *testing.T) {
 	c := configFor(t, secure)
-	password, err := c.password()
+	password, err := os.ReadFile(c.PasswordFile)
 	check(t, err)
-	c.PasswordFile = writeFile(t, "\ufeff"+password+"\r\n")
+	c.PasswordFile = writeFile(t, "\ufeff"+strings.TrimSpace(string(password))+"\r\n")
 	publish(t, openWith(t, c, testTiming()), web("a"))
 }
 

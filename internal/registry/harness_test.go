@@ -13,6 +13,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/runm-project/runm/internal/etcd"
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/testbed"
 )
@@ -120,14 +121,14 @@ func wantVacant(t *testing.T, r *Registry) {
 
 func endLease(t *testing.T, r *Registry, lease int64) {
 	t.Helper()
-	check(t, r.etcd.do(t.Context(), r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
-		return revoke(ctx, c, clientv3.LeaseID(lease))
+	check(t, r.etcd.Do(t.Context(), r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
+		return etcd.Revoke(ctx, c, clientv3.LeaseID(lease))
 	}))
 }
 
 func raw(t *testing.T, r *Registry, op clientv3.Op) (reply clientv3.OpResponse) {
 	t.Helper()
-	check(t, r.etcd.do(t.Context(), r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
+	check(t, r.etcd.Do(t.Context(), r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
 		reply, err = c.Do(ctx, op)
 		return err
 	}))

@@ -1,10 +1,7 @@
 package registry
 
 import (
-	"cmp"
 	"fmt"
-	"strings"
-	"unicode"
 
 	"github.com/runm-project/runm/internal/ref"
 )
@@ -17,13 +14,6 @@ import (
 //	withdrawn/SCOPE/NAME       a mark: the name's last seed withdrew it
 //	withdrawn/SCOPE/NAME/SEED  a mark: this seed has given the name up
 type keys struct{ root string }
-
-func newKeys(prefix string) (keys, error) {
-	if strings.ContainsFunc(prefix, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) }) {
-		return keys{}, fmt.Errorf("invalid etcd prefix %q: use a path with no spaces, such as /runm", prefix)
-	}
-	return keys{strings.TrimRight(cmp.Or(prefix, "/runm"), "/") + "/v1/"}, nil
-}
 
 func (k keys) members() string                  { return k.root + "members/" }
 func (k keys) member(node ref.ID) string        { return k.members() + node.String() }

@@ -75,7 +75,7 @@ func list[T Member | Holding](ctx context.Context, r *Registry, prefix string) (
 	from, end := prefix, clientv3.WithRange(clientv3.GetPrefixRangeEnd(prefix))
 	for {
 		var page *clientv3.GetResponse
-		err := r.etcd.do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
+		err := r.etcd.Do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
 			page, err = c.Get(ctx, from, end, clientv3.WithLimit(pageSize), clientv3.WithRev(revision))
 			return err
 		})

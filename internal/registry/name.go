@@ -9,6 +9,7 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/runm-project/runm/internal/etcd"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -38,7 +39,7 @@ func (r *Registry) Publish(ctx context.Context, n Name, sameProgram bool) (Claim
 	}
 	// The replaced seed's lease is left alone: see Keep.
 	var lease clientv3.LeaseID
-	err = r.etcd.do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
+	err = r.etcd.Do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) error {
 		for {
 			var guard []clientv3.Cmp
 			if sameProgram {
@@ -51,7 +52,7 @@ func (r *Registry) Publish(ctx context.Context, n Name, sameProgram bool) (Claim
 				}
 				guard = append(guard, unchanged(keys.record, kv))
 			}
-			if err := grant(ctx, c, &lease, r.timing.nameTTL); err != nil {
+			if err := etcd.Grant(ctx, c, &lease, r.timing.nameTTL); err != nil {
 				return err
 			}
 			began := time.Now()
@@ -86,10 +87,10 @@ func (r *Registry) Resolve(ctx context.Context, scope, name string) (Name, error
 		n  Name
 		kv *mvccpb.KeyValue
 	)
-	if r.etcd.down.Load() {
+	if r.etcd.Down() {
 		err = ErrDown
 	} else {
-		err = r.etcd.do(ctx, r.timing.resolve, func(ctx context.Context, c *clientv3.Client) (err error) {
+		err = r.etcd.Do(ctx, r.timing.resolve, func(ctx context.Context, c *clientv3.Client) (err error) {
 			n, kv, err = r.read(ctx, c, keys.record)
 			return err
 		})

@@ -108,8 +108,8 @@ func TestANameThatRanOutComesBack(t *testing.T) {
 	t.Parallel()
 	short := testTiming()
 	short.nameTTL = time.Second
-	r := join(t, plain)
-	c := r.etcd.config
+	c := configFor(t, plain)
+	r := openWith(t, c, testTiming())
 	claim := publish(t, openWith(t, c, short), web("a"))
 	check(t, testbed.Await(func() error {
 		if !errors.Is(resolves(r, claim.Name), ErrNoName) {

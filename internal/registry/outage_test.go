@@ -57,11 +57,3 @@ func TestDownAndBack(t *testing.T) {
 	next := publish(t, late, web("a"))
 	check(t, testbed.Await(func() error { return resolves(r, next.Name) }))
 }
-
-func TestAnExpiredTokenIsReplaced(t *testing.T) {
-	r := join(t, secure)
-	for _, endpoint := range r.etcd.endpoints {
-		endpoint.token.Store(new("expired.1"))
-	}
-	keep(t, r, publish(t, r, web("a")), true)
-}

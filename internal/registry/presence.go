@@ -10,6 +10,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/runm-project/runm/internal/etcd"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -87,7 +88,7 @@ func (r *Registry) stayPresent(ctx context.Context) {
 			continue
 		}
 		var done bool
-		err := r.etcd.do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
+		err := r.etcd.Do(ctx, r.timing.call, func(ctx context.Context, c *clientv3.Client) (err error) {
 			done, err = p.session.step(ctx, c, *member, holdings)
 			return err
 		})
@@ -100,12 +101,12 @@ func (r *Registry) stayPresent(ctx context.Context) {
 		}
 		switch {
 		case err != nil:
-			pause(ctx, r.timing.memberTTL/10)
+			etcd.Pause(ctx, r.timing.memberTTL/10)
 			signal(p.changed)
 		case !done:
 			signal(p.changed)
 		default:
-			pause(ctx, retryPause) // A burst of changes makes one write.
+			etcd.Pause(ctx, 50*time.Millisecond) // A burst of changes makes one write.
 			renewal = time.After(time.Until(p.session.renewAt))
 		}
 	}
@@ -116,10 +117,17 @@ func (r *Registry) leave() {
 	if s.lease == clientv3.NoLease {
 		return
 	}
-	err := r.etcd.do(context.Background(), r.timing.leave, func(ctx context.Context, c *clientv3.Client) error {
-		return revoke(ctx, c, append(s.former, s.lease)...)
+	err := r.etcd.Do(context.Background(), r.timing.leave, func(ctx context.Context, c *clientv3.Client) error {
+		return etcd.Revoke(ctx, c, append(s.former, s.lease)...)
 	})
 	if err != nil {
 		r.log.Warn("this node stays among the members until its lease runs out", "error", err)
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }

@@ -12,8 +12,8 @@ import (
 )
 
 func TestMembersComeAndGo(t *testing.T) {
-	a := join(t, plain)
-	b := openWith(t, a.etcd.config, testTiming())
+	c := configFor(t, plain)
+	a, b := openWith(t, c, testTiming()), openWith(t, c, testTiming())
 	member := Member{ID: ref.ID{1}, Name: "b", Since: time.Now().UTC()}
 	b.Announce(member)
 	a.Announce(Member{ID: ref.ID{2}, Name: "a"})

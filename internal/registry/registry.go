@@ -1,6 +1,6 @@
 // Package registry owns what the nodes of a cluster share through etcd: its
 // members, the seeds that each holds, and the seeds' names. Of runm's packages
-// it imports only ref.
+// it imports only etcd and ref.
 package registry
 
 import (
@@ -11,17 +11,20 @@ import (
 	"sync"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
+	"github.com/runm-project/runm/internal/etcd"
 )
 
 var (
 	// ErrDown means that etcd can't be reached, or has no quorum.
-	ErrDown = errors.New("etcd is down")
+	ErrDown = etcd.ErrDown
 	// ErrNoName means that nobody has published the name.
 	ErrNoName = errors.New("no seed has that name")
 	// ErrOtherProgram means that the name belongs to a seed of another program.
 	ErrOtherProgram = errors.New("the name belongs to another program")
 )
+
+// Config says where etcd is, and how to get in.
+type Config = etcd.Config
 
 // timing is how long things last. Tests shorten it.
 type timing struct {
@@ -36,7 +39,7 @@ var usualTiming = timing{
 
 // A Registry is one node's view of the cluster. It is safe for concurrent use.
 type Registry struct {
-	etcd   *etcd
+	etcd   *etcd.Client
 	keys   keys
 	timing timing
 	log    *slog.Logger
@@ -56,41 +59,15 @@ func Open(ctx context.Context, c Config) (*Registry, error) { return open(ctx, c
 
 func open(ctx context.Context, c Config, t timing) (*Registry, error) {
 	c.Log = cmp.Or(c.Log, slog.Default())
-	keys, err := newKeys(c.Prefix)
+	client, err := etcd.Open(ctx, c, t.open)
 	if err != nil {
 		return nil, err
 	}
-	etcd, err := newEtcd(c, keys.root)
-	if err != nil {
-		return nil, err
-	}
-	r := &Registry{etcd: etcd, keys: keys, timing: t, log: c.Log}
+	r := &Registry{etcd: client, keys: keys{client.Root()}, timing: t, log: c.Log}
 	r.presence.changed = make(chan struct{}, 1)
-
-	err = etcd.ask(ctx, t.open, r.checkAccess)
-	if errors.Is(err, ErrDown) {
-		outage := err
-		if err = etcd.diagnose(ctx); err == nil {
-			etcd.noteDown(outage)
-		}
-	}
-	if err != nil {
-		etcd.close()
-		return nil, err
-	}
 	ctx, r.stop = context.WithCancel(context.WithoutCancel(ctx))
-	r.running.Go(func() { etcd.probe(ctx, t.call) })
 	r.running.Go(func() { r.stayPresent(ctx) })
 	return r, nil
-}
-
-// checkAccess changes nothing: etcd checks the permissions for a branch even if
-// it does not take it.
-func (r *Registry) checkAccess(ctx context.Context, c *clientv3.Client) error {
-	never := clientv3.Compare(clientv3.Version(r.keys.root), "<", 0)
-	all := clientv3.WithPrefix()
-	_, err := c.Txn(ctx).If(never).Then(clientv3.OpGet(r.keys.root, all), clientv3.OpDelete(r.keys.root, all)).Commit()
-	return err
 }
 
 // Close takes the member and its holdings off the lists, if etcd answers soon.
@@ -109,9 +86,9 @@ func (r *Registry) end(leave bool) {
 		if leave {
 			r.leave()
 		}
-		r.etcd.close()
+		r.etcd.Close()
 	})
 }
 
 // Up reports whether the member's record is registered now.
-func (r *Registry) Up() bool { return r.presence.registered.Load() && !r.etcd.down.Load() }
+func (r *Registry) Up() bool { return r.presence.registered.Load() && !r.etcd.Down() }

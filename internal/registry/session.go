@@ -10,6 +10,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/runm-project/runm/internal/etcd"
 	"github.com/runm-project/runm/internal/ref"
 )
 
@@ -52,7 +53,7 @@ func (s *session) step(ctx context.Context, c *clientv3.Client, m Member, holdin
 		return false, nil
 	}
 	// Revoke last, so that what a restarted daemon still holds is never unlisted.
-	if err := revoke(ctx, c, s.former...); err != nil {
+	if err := etcd.Revoke(ctx, c, s.former...); err != nil {
 		return false, err
 	}
 	s.former = nil
@@ -63,7 +64,7 @@ func (s *session) step(ctx context.Context, c *clientv3.Client, m Member, holdin
 // member's record is still under it.
 func (s *session) refresh(ctx context.Context, c *clientv3.Client, node ref.ID) error {
 	began := time.Now()
-	alive, err := renew(ctx, c, s.lease)
+	alive, err := etcd.Renew(ctx, c, s.lease)
 	if err != nil {
 		return err
 	}
@@ -74,7 +75,7 @@ func (s *session) refresh(ctx context.Context, c *clientv3.Client, node ref.ID) 
 	if s.lease == clientv3.NoLease {
 		s.node, s.member, s.holdings = node, nil, map[ref.ID]*Holding{}
 	}
-	if err := grant(ctx, c, &s.lease, s.ttl); err != nil {
+	if err := etcd.Grant(ctx, c, &s.lease, s.ttl); err != nil {
 		return err
 	}
 	kv, _, err := get(ctx, c, s.keys.member(node))

@@ -1,4 +1,4 @@
-package registry
+package etcd
 
 import (
 	"context"
@@ -11,8 +11,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
-// grant makes a lease unless there is one already, from an earlier try.
-func grant(ctx context.Context, c *clientv3.Client, lease *clientv3.LeaseID, ttl time.Duration) error {
+// Grant makes a lease unless there is one already, from an earlier try.
+func Grant(ctx context.Context, c *clientv3.Client, lease *clientv3.LeaseID, ttl time.Duration) error {
 	if *lease != clientv3.NoLease {
 		return nil
 	}
@@ -23,9 +23,9 @@ func grant(ctx context.Context, c *clientv3.Client, lease *clientv3.LeaseID, ttl
 	return err
 }
 
-// renew is the client's KeepAliveOnce without its retries, which would stay
+// Renew is the client's KeepAliveOnce without its retries, which would stay
 // with a server that has failed.
-func renew(ctx context.Context, c *clientv3.Client, lease clientv3.LeaseID) (alive bool, _ error) {
+func Renew(ctx context.Context, c *clientv3.Client, lease clientv3.LeaseID) (alive bool, _ error) {
 	if lease == clientv3.NoLease {
 		return false, nil
 	}
@@ -48,8 +48,8 @@ func renew(ctx context.Context, c *clientv3.Client, lease clientv3.LeaseID) (ali
 	return reply.TTL > 0, nil
 }
 
-// revoke ends the leases that are left of these, with their keys.
-func revoke(ctx context.Context, c *clientv3.Client, leases ...clientv3.LeaseID) error {
+// Revoke ends the leases that are left of these, with their keys.
+func Revoke(ctx context.Context, c *clientv3.Client, leases ...clientv3.LeaseID) error {
 	for _, lease := range leases {
 		if lease == clientv3.NoLease {
 			continue

@@ -1,11 +1,16 @@
-package registry
+// Package etcd is a connection to etcd that outlasts its servers' failures, and
+// explains mistakes in its settings. It imports nothing of runm's.
+package etcd
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,17 +22,21 @@ import (
 
 const (
 	retryPause = 50 * time.Millisecond
+	probeLimit = 5 * time.Second
 	probePause = 250 * time.Millisecond
 )
 
-var errClosed = errors.New("the registry is closed")
+// ErrDown means that etcd can't be reached, or has no quorum.
+var ErrDown = errors.New("etcd is down")
 
-// An operation talks to one server. It must be safe to run again, even if a run
+var errClosed = errors.New("the connection to etcd is closed")
+
+// An Operation talks to one server. It must be safe to run again, even if a run
 // that failed took effect.
-type operation func(context.Context, *clientv3.Client) error
+type Operation func(context.Context, *clientv3.Client) error
 
-// etcd runs operations on whichever server answers, and knows whether any does.
-type etcd struct {
+// A Client runs operations on whichever server answers, and knows whether any does.
+type Client struct {
 	config    Config
 	root      string
 	tls       *tls.Config
@@ -36,10 +45,41 @@ type etcd struct {
 	favourite atomic.Uint32 // modulo their number, the endpoint to try first
 	down      atomic.Bool
 	wentDown  chan struct{}
-	closed    atomic.Bool
+
+	closed  atomic.Bool
+	stop    context.CancelFunc
+	probing sync.WaitGroup
 }
 
-func newEtcd(c Config, root string) (*etcd, error) {
+// Open checks the configuration, and tries etcd for as long as patience. An etcd that
+// is merely out of reach is no error: the client is then Down, and goes on trying.
+func Open(ctx context.Context, c Config, patience time.Duration) (*Client, error) {
+	e, err := newClient(c)
+	if err != nil {
+		return nil, err
+	}
+	err = e.ask(ctx, patience, e.checkAccess)
+	if errors.Is(err, ErrDown) {
+		outage := err
+		if err = e.diagnose(ctx); err == nil {
+			e.noteDown(outage)
+		}
+	}
+	if err != nil {
+		e.close()
+		return nil, err
+	}
+	ctx, e.stop = context.WithCancel(context.WithoutCancel(ctx))
+	e.probing.Go(func() { e.probe(ctx) })
+	return e, nil
+}
+
+func newClient(c Config) (*Client, error) {
+	c.Log = cmp.Or(c.Log, slog.Default())
+	root, err := c.root()
+	if err != nil {
+		return nil, err
+	}
 	urls, err := c.urls()
 	if err != nil {
 		return nil, err
@@ -47,7 +87,7 @@ func newEtcd(c Config, root string) (*etcd, error) {
 	if err := c.checkUser(); err != nil {
 		return nil, err
 	}
-	e := &etcd{config: c, root: root, wentDown: make(chan struct{}, 1)}
+	e := &Client{config: c, root: root, wentDown: make(chan struct{}, 1)}
 	if e.tls, err = c.tlsConfig(urls[0].Scheme); err != nil {
 		return nil, err
 	}
@@ -63,15 +103,37 @@ func newEtcd(c Config, root string) (*etcd, error) {
 	return e, nil
 }
 
-func (e *etcd) close() {
+// checkAccess changes nothing: etcd checks the permissions for a branch even if
+// it does not take it.
+func (e *Client) checkAccess(ctx context.Context, c *clientv3.Client) error {
+	never := clientv3.Compare(clientv3.Version(e.root), "<", 0)
+	all := clientv3.WithPrefix()
+	_, err := c.Txn(ctx).If(never).Then(clientv3.OpGet(e.root, all), clientv3.OpDelete(e.root, all)).Commit()
+	return err
+}
+
+// Root returns what all keys must begin with.
+func (e *Client) Root() string { return e.root }
+
+// Down reports whether the last operation found no server.
+func (e *Client) Down() bool { return e.down.Load() }
+
+// Close ends the connections.
+func (e *Client) Close() {
+	e.stop()
+	e.probing.Wait()
+	e.close()
+}
+
+func (e *Client) close() {
 	e.closed.Store(true)
 	for _, endpoint := range e.endpoints {
 		_ = endpoint.client.Close() // It only reports that it is closed.
 	}
 }
 
-// do is ask, and notes whether etcd is down.
-func (e *etcd) do(ctx context.Context, limit time.Duration, op operation) error {
+// Do runs op on one server after another, until one answers or the time is up.
+func (e *Client) Do(ctx context.Context, limit time.Duration, op Operation) error {
 	err := e.ask(ctx, limit, op)
 	switch {
 	case ctx.Err() != nil || errors.Is(err, errClosed):
@@ -84,16 +146,19 @@ func (e *etcd) do(ctx context.Context, limit time.Duration, op operation) error 
 	return err
 }
 
-func (e *etcd) noteDown(err error) {
+func (e *Client) noteDown(err error) {
 	if !e.down.Swap(true) {
-		e.config.Log.Warn("refs still work without etcd, and this node goes on trying it", "error", err)
-		signal(e.wentDown)
+		e.config.Log.Warn("what needs no etcd still works, and this node goes on trying it", "error", err)
+		select {
+		case e.wentDown <- struct{}{}:
+		default:
+		}
 	}
 }
 
-// ask runs op on one server after another, until one answers or the time is up.
+// ask is Do, but takes no note of whether etcd is down.
 // A server that hangs gets only its share of the time, a third at least.
-func (e *etcd) ask(caller context.Context, limit time.Duration, op operation) error {
+func (e *Client) ask(caller context.Context, limit time.Duration, op Operation) error {
 	ctx, cancel := context.WithTimeout(caller, limit)
 	defer cancel()
 	servers := uint32(len(e.endpoints))
@@ -117,7 +182,7 @@ func (e *etcd) ask(caller context.Context, limit time.Duration, op operation) er
 			e.favourite.CompareAndSwap(turn, turn+1)
 		}
 		if tries%servers == 0 {
-			pause(ctx, retryPause)
+			Pause(ctx, retryPause)
 		}
 	}
 	if err := caller.Err(); errors.Is(err, context.Canceled) {
@@ -146,7 +211,7 @@ func transient(err error) bool {
 }
 
 // explain adds the cure to etcd's refusals.
-func (e *etcd) explain(err error) error {
+func (e *Client) explain(err error) error {
 	switch {
 	case errors.Is(err, rpctypes.ErrAuthFailed):
 		return fmt.Errorf("etcd refused the password of user %s: check --etcd-user and --etcd-password-file", e.config.User)
@@ -161,7 +226,7 @@ func (e *etcd) explain(err error) error {
 }
 
 // probe notices that etcd is back, for the calls that don't ask while it is down.
-func (e *etcd) probe(ctx context.Context, limit time.Duration) {
+func (e *Client) probe(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -169,27 +234,22 @@ func (e *etcd) probe(ctx context.Context, limit time.Duration) {
 		case <-e.wentDown:
 		}
 		for e.down.Load() && ctx.Err() == nil {
-			err := e.do(ctx, limit, func(ctx context.Context, c *clientv3.Client) error {
+			err := e.Do(ctx, probeLimit, func(ctx context.Context, c *clientv3.Client) error {
 				_, err := c.Get(ctx, e.root)
 				return err
 			})
 			if err != nil {
-				pause(ctx, probePause)
+				Pause(ctx, probePause)
 			}
 		}
 	}
 }
 
-func pause(ctx context.Context, d time.Duration) {
+// Pause waits between tries, and reports whether ctx has lasted.
+func Pause(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
 	case <-time.After(d):
 	}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	return ctx.Err() == nil
 }

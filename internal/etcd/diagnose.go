@@ -1,4 +1,4 @@
-package registry
+package etcd
 
 import (
 	"cmp"
@@ -17,7 +17,7 @@ const diagnoseLimit = time.Second
 
 // diagnose looks for a mistake in the TLS settings, which gRPC reports as it
 // does an outage. It returns nil if it finds none.
-func (e *etcd) diagnose(ctx context.Context) error {
+func (e *Client) diagnose(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, diagnoseLimit)
 	defer cancel()
 	mistakes := make([]error, len(e.endpoints))

@@ -1,4 +1,4 @@
-package registry
+package etcd
 
 import (
 	"context"
@@ -59,7 +59,7 @@ func failFast(ctx context.Context, method string, req, reply any, conn *grpc.Cli
 }
 
 // try runs op once, after a login if one is due.
-func (e *endpoint) try(ctx context.Context, c Config, limit time.Duration, op operation) error {
+func (e *endpoint) try(ctx context.Context, c Config, limit time.Duration, op Operation) error {
 	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), limit)
 	defer cancel()
 	if c.User == "" {

@@ -1,6 +1,7 @@
-package registry
+package etcd
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"unicode"
 )
 
 // Config says where etcd is, and how to get in.
@@ -21,6 +23,13 @@ type Config struct {
 	// Prefix is "/runm" if empty. All keys are under Prefix+"/v1/".
 	Prefix string
 	Log    *slog.Logger
+}
+
+func (c Config) root() (string, error) {
+	if strings.ContainsFunc(c.Prefix, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) }) {
+		return "", fmt.Errorf("invalid etcd prefix %q: use a path with no spaces, such as /runm", c.Prefix)
+	}
+	return strings.TrimRight(cmp.Or(c.Prefix, "/runm"), "/") + "/v1/", nil
 }
 
 func (c Config) urls() ([]*url.URL, error) {
