@@ -80,6 +80,17 @@ func TestWorkingSetIsBounded(t *testing.T) {
 	}
 }
 
+func TestInheritedWorkingSetLeavesRoomToRecord(t *testing.T) {
+	var old, w WorkingSet
+	for first := uint64(0); old.Touch(pages(first, 4)); first += 8 {
+		old.Write(span.Set{pages(first, 1)})
+	}
+	w.Inherit(&old)
+	if read, written := w.Pages(); read.Len()+written.Len() != MaxWorkingSet/2 || written.Len() != maxWritten || !w.Enlist() {
+		t.Fatalf("it has %d bytes read and %d written", read.Len(), written.Len())
+	}
+}
+
 // numbered is a source whose every page is filled with its number, plus a mark.
 type numbered struct {
 	mark  byte

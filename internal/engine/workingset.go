@@ -43,14 +43,26 @@ func (w *WorkingSet) Adopt(read, written span.Set) {
 	if len(read)+len(written) == 0 {
 		return
 	}
-	for _, s := range slices.Concat(written, read) {
-		w.Touch(s)
-	}
-	w.Write(written)
+	w.add(read, written)
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.enlisted = recorders
+}
+
+// Inherit begins with the set of the seed that this one's parent was forked from,
+// since the same program touches much the same pages. Half the room is left for what
+// this seed's own children record.
+func (w *WorkingSet) Inherit(from *WorkingSet) {
+	read, written := from.Pages()
+	w.add(read.Prefix(MaxWorkingSet/2-maxWritten), written)
+}
+
+func (w *WorkingSet) add(read, written span.Set) {
+	for _, s := range slices.Concat(written, read) {
+		w.Touch(s)
+	}
+	w.Write(written)
 }
 
 // Touch adds pages, and reports whether there was room for them.

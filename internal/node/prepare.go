@@ -133,6 +133,8 @@ func (n *node) freeze(ctx context.Context, parent *parent, s *seed) error {
 	for i := 1; i < len(d.Layers); i++ {
 		layers = append(layers, s.borrow(i, s.ancestor))
 	}
-	s.memory = engine.NewMemory(d, layers)
+	if s.memory = engine.NewMemory(d, layers); s.ancestor != nil {
+		s.memory.WorkingSet.Inherit(&s.ancestor.memory.WorkingSet)
+	}
 	return nil
 }

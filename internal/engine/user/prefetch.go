@@ -16,9 +16,6 @@ func (c *child) Prefetch(ctx context.Context) error {
 		return err
 	}
 	for _, s := range c.first {
-		if s.recorder != nil { // It learns only from faults.
-			continue
-		}
 		for _, region := range s.first.Regions {
 			inSeed := region.Plus(s.first.Origin)
 			if err := s.premap(written.Within(inSeed), true); err != nil {
