@@ -24,6 +24,10 @@ type ForkOptions struct {
 	// Eager fetches all pages before the child runs. It then depends on no
 	// other node.
 	Eager bool
+	// ForkSocket, if set, lets the child prepare itself, with these options, through
+	// a fork socket at /dev/runm-fork/socket. A child has its parent's environment, so
+	// it is the parent that must be started with that path in $RUNM_FORK_SOCKET.
+	ForkSocket *PrepareOptions
 	// The child's stdio. Nil means /dev/null. The caller may close its own
 	// copies once Fork has returned.
 	Stdin, Stdout, Stderr *os.File
@@ -55,6 +59,9 @@ func (n Node) Fork(ctx context.Context, seed string, opts ForkOptions) (*Child, 
 
 func (n Node) fork(ctx context.Context, seed string, opts ForkOptions) (_ *Child, err error) {
 	request := control.ForkRequest{Seed: control.Seed{Word: seed, Scope: n.Scope}, Count: 1, Eager: opts.Eager}
+	if own := opts.ForkSocket; own != nil {
+		request.ForkSocket = &control.PrepareRequest{Name: own.Name, Scope: n.Scope, TTL: own.TTL, Replicas: own.Replicas}
+	}
 	if request.Root, err = n.root(); err == nil && opts.Bundle != "" {
 		request.Bundle, err = filepath.Abs(opts.Bundle)
 	}

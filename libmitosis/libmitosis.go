@@ -73,6 +73,15 @@ func (n Node) Prepare(ctx context.Context, id string, opts PrepareOptions) (stri
 	return reply.Ref, nil
 }
 
+// Renew starts a seed's time to live again, as every Fork does. The seed is a ref
+// or a name.
+func (n Node) Renew(ctx context.Context, seed string) error {
+	if _, err := control.Renew.Once(ctx, n.Dir, control.RenewRequest{Seed: control.Seed{Word: seed, Scope: n.Scope}}); err != nil {
+		return fmt.Errorf("cannot renew %s: %w", ref.Redact(seed), err)
+	}
+	return nil
+}
+
 // Reclaim lets no new child of a seed start, on any node. Its memory is freed
 // when the last child has gone. The seed is a ref or a name.
 func (n Node) Reclaim(ctx context.Context, seed string) error {

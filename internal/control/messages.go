@@ -235,6 +235,8 @@ type ForkRequest struct {
 	Count, Parallel int
 	Eager           bool
 	SystemdCgroup   bool
+	// ForkSocket, if set, gives each child one, whose prepares are as this says.
+	ForkSocket *PrepareRequest `json:",omitempty"`
 
 	// Token tells these children from others, for a caller whose daemon has gone.
 	Token string

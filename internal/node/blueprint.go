@@ -93,6 +93,16 @@ func (b *blueprint) hasRoot() bool {
 	return !errors.Is(err, os.ErrNotExist)
 }
 
+// withForkSocket returns a copy for one child, whose fork socket is in dir. That is
+// mounted under /dev, which is no volume, so no mount point stays behind.
+func (b *blueprint) withForkSocket(dir string) *blueprint {
+	spec := *b.spec
+	spec.Mounts = append(slices.Clip(spec.Mounts), specs.Mount{
+		Source: dir, Destination: "/dev/runm-fork", Options: []string{"bind", "nosuid", "noexec", "nodev", "ro"},
+	})
+	return &blueprint{dir: b.dir, spec: &spec, options: b.options}
+}
+
 // request describes one child. If the bundle names a cgroup, the child's is a
 // sibling of that, under the same limits from above.
 func (b *blueprint) request(root, id string) (r child.Request, err error) {

@@ -186,7 +186,18 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 		return nil, 0, err
 	}
 	const idLength = 12
-	r, err := b.blueprint.request(b.Root, broodPrefix+strings.ToLower(rand.Text()[:idLength]))
+	id, plan := broodPrefix+strings.ToLower(rand.Text()[:idLength]), b.blueprint
+	if b.ForkSocket != nil {
+		prepare := *b.ForkSocket
+		prepare.Container, prepare.Own = control.Container{Root: b.Root, ID: id}, true
+		f, err := b.newForkSocket(prepare)
+		if err != nil {
+			return nil, 0, err
+		}
+		defer b.runForkSocket(f)()
+		plan = plan.withForkSocket(f.Dir)
+	}
+	r, err := plan.request(b.Root, id)
 	if err != nil {
 		return nil, 0, err
 	}

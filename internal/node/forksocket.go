@@ -42,21 +42,26 @@ func (n *node) offer(_ context.Context, session *control.Session, r control.Offe
 	if err != nil {
 		return control.OfferReply{}, err
 	}
-	dir := filepath.Join(n.config.Dir, socketsDir, rand.Text())
-	l, err := listenIn(dir)
+	f, err := n.newForkSocket(control.PrepareRequest{Container: r.Container, Name: as.Name, Scope: as.Scope, Own: true})
 	if err != nil {
-		return control.OfferReply{}, errors.Join(fmt.Errorf("make a fork socket: %w", err), os.RemoveAll(dir))
-	}
-
-	f := &forkSocket{listener: l, savedForkSocket: savedForkSocket{
-		Dir: dir, Request: control.PrepareRequest{Container: r.Container, Name: as.Name, Scope: as.Scope, Own: true},
-	}}
-	if err := n.saveForkSocket(f); err != nil {
-		return control.OfferReply{}, errors.Join(err, l.Close(), os.RemoveAll(dir))
+		return control.OfferReply{}, err
 	}
 	session.Linger()
 	session.OnClose(n.runForkSocket(f))
-	return control.OfferReply{Dir: dir}, nil
+	return control.OfferReply{Dir: f.Dir}, nil
+}
+
+func (n *node) newForkSocket(r control.PrepareRequest) (*forkSocket, error) {
+	dir := filepath.Join(n.config.Dir, socketsDir, rand.Text())
+	l, err := listenIn(dir)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("make a fork socket: %w", err), os.RemoveAll(dir))
+	}
+	f := &forkSocket{listener: l, savedForkSocket: savedForkSocket{Dir: dir, Request: r}}
+	if err := n.saveForkSocket(f); err != nil {
+		return nil, errors.Join(err, l.Close(), os.RemoveAll(dir))
+	}
+	return f, nil
 }
 
 // forkSocket is one container's.
