@@ -8,11 +8,23 @@ linters:
   default: standard
   enable:
     - copyloopvar
+    - depguard
     - errorlint
     - misspell
     - nolintlint
     - unconvert
   settings:
+    depguard:
+      rules:
+        gateway:
+          files: ["**/internal/fn/**"]
+          list-mode: lax
+          allow:
+            - github.com/runm-project/runm/internal/fn/
+            - github.com/runm-project/runm/internal/etcd$
+          deny:
+            - pkg: github.com/runm-project/runm/internal
+              desc: the gateway forks through the public libmitosis alone
     misspell:
       ignore-rules: [rela] # ELF's relocations
     nolintlint:

@@ -31,11 +31,12 @@ func TestMain(m *testing.M) {
 }
 
 func buildImages(scratch string) error {
-	web := filepath.Join(scratch, "web")
-	if out, err := exec.Command("cc", "-O1", "-Wall", "-static", "-o", web, "testdata/web.c").CombinedOutput(); err != nil {
-		return fmt.Errorf("compile web.c: %w: %s", err, out)
+	for _, name := range []string{"web", "function"} {
+		if out, err := exec.Command("cc", "-O1", "-Wall", "-static", "-o", filepath.Join(scratch, name), "testdata/"+name+".c").CombinedOutput(); err != nil {
+			return fmt.Errorf("compile %s.c: %w: %s", name, err, out)
+		}
 	}
-	return writeImages(filepath.Join(scratch, imagesFile), web)
+	return writeImages(filepath.Join(scratch, imagesFile), filepath.Join(scratch, "web"))
 }
 
 // moveIn makes the test bed a host with runm and the engines installed.

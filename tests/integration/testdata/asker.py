@@ -1,5 +1,8 @@
 """Warms up, prepares itself through the fork socket, and then echoes its state."""
-import json, os, socket, sys
+import json
+import os
+import socket
+import sys
 
 token = os.urandom(8).hex()
 with socket.socket(socket.AF_UNIX) as s:

@@ -44,7 +44,7 @@ def tree():
             text = open(f"/proc/{pid}/stat").read()
         except OSError:
             continue
-        name, (state, parent, group, session, *rest) = text[text.index("(") + 1 : text.rindex(")")], text[text.rindex(")") + 1 :].split()
+        name, (state, parent, group, session, *rest) = text[text.index("(") + 1:text.rindex(")")], text[text.rindex(")") + 1:].split()
         if name != "runm-shadow":
             rows.append((pid, name, state == "Z", int(parent), int(group), int(session), int(rest[13])))
     return rows
