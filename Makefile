@@ -15,10 +15,10 @@
 # make test-faults  200 rounds of faults in a cluster; RUNM_TEST_ROUNDS=N or FIRST-LAST picks others
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
-# make bench       measure runm beside runc and CRIU; BENCHFLAGS=-h lists the flags
+# make bench       measure runm beside runc, CRIU, a cache and Redis; BENCHFLAGS=-h lists the flags
 # make bench-kernel  measure the two engines side by side, and count soft-RoCE's reads, in QEMU
 # make bench-rdma ORIGIN=IP DEVICE=NAME  the same on a real fabric; see docs/kernel.md
-# make lint        gofmt, go vet, golangci-lint, shellcheck, sparse
+# make lint        gofmt, go vet, golangci-lint, shellcheck, sparse, flake8, mypy
 # make clean       remove what was built; distclean, what was downloaded too
 #
 # Each target installs the packages that it lacks, and uses sudo where it must.
@@ -187,10 +187,11 @@ conformance: all
 	RUNTIMES='$(RUNTIMES)' MODES='$(MODES)' FILES='$(FILES)' tests/conformance/run "$(cache)/conformance" "$(cache)/peers/bin/runc" bin/runm
 
 bench: all
-	@scripts/install-packages build python peers
+	@scripts/install-packages build python peers cluster bench
 	scripts/fetch-peers "$(cache)/peers"
 	go build $(tags) -o "$(cache)/bench" ./bench
 	@scripts/as-root "$(cache)/bench" $(BENCHFLAGS)
+	@bench/plot.py "$(cache)/bench.json" "$(cache)/spikes.svg"
 
 bench-engines: all $(guest)/programs/toucher
 	go build $(tags) -o "$(cache)/bench-engines" ./bench/engines
@@ -214,6 +215,8 @@ lint: $(linter) module
 	go vet $(tags),engines,guest ./...
 	"$(linter)" run ./...
 	for kernel in $(kernels); do scripts/build-module "$$kernel" C=2 CF=-Wsparse-error || exit; done
+	/usr/bin/python3 -m flake8 bench examples fdk tests
+	/usr/bin/python3 -m mypy
 	shellcheck .ci/run scripts/* tests/kernel/run* tests/kernel/in* packaging/dkms/*.sh tests/conformance/run tests/conformance/in-guest tests/conformance/make-* tests/systemd/run tests/systemd/in-guest tests/systemd/make-extras tests/systemd/*.ba* packaging/build-packages packaging/*.sh tests/install/fetch-* tests/install/testdata/install-all tests/install/testdata/*.bash
 
 $(linter):

@@ -1,6 +1,6 @@
 // Bench measures runm beside runc and CRIU, in one run and in a private test
 // bed, and checks the answer of every child that it measures. Run it with
-// `make bench`. It drives runm only through its command line.
+// `make bench`. It drives runm only through its command line, and the gateway over HTTP.
 package main
 
 import (
@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/runm-project/runm/internal/testbed"
 )
@@ -33,12 +34,20 @@ var measures = []measure{
 	{"loop", (*bench).forkLoop},
 	{"fetch", (*bench).fetchedShare},
 	{"memory", (*bench).sharedMemory},
+	{"spikes-image", func(b *bench) ([]row, error) { return b.spikes("image") }},
+	{"spikes-model", func(b *bench) ([]row, error) { return b.spikes("model") }},
+	{"handover", (*bench).handover},
+	{"finra", (*bench).finra},
 }
 
 type options struct {
 	bin, peers, json string
 	runs, heavyRuns  int
 	measures         []measure
+
+	trace  []spike
+	minute time.Duration
+	peak   float64
 }
 
 func main() {
@@ -64,11 +73,21 @@ func parseFlags() (options, error) {
 	flag.StringVar(&opts.json, "json", ".cache/bench.json", "the `file` to write every sample to")
 	flag.IntVar(&opts.runs, "runs", 30, "samples of a measure that takes milliseconds")
 	flag.IntVar(&opts.heavyRuns, "heavy-runs", 5, "samples of a measure that takes seconds")
+	trace := flag.String("trace", "", "a CSV `file` of calls a minute, in the format of the Azure Functions Trace 2019 (default a made-up spike)")
+	flag.DurationVar(&opts.minute, "minute", 6*time.Second, "how long a minute of the trace lasts")
+	flag.Float64Var(&opts.peak, "peak", 15, "calls a second, for each processor, in the trace's busiest minute")
 	picked := flag.String("measures", strings.Join(names, ","), "what to measure")
 	flag.Parse()
 
 	if opts.runs < 1 || opts.heavyRuns < 1 {
 		return opts, errors.New("-runs and -heavy-runs must be at least 1")
+	}
+	if opts.minute < time.Second || opts.peak < 1 {
+		return opts, errors.New("-minute must be at least 1s, and -peak at least 1")
+	}
+	var err error
+	if opts.trace, err = loadSpikes(*trace); err != nil {
+		return opts, err
 	}
 	for name := range strings.SplitSeq(*picked, ",") {
 		i := slices.Index(names, name)

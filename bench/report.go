@@ -26,6 +26,8 @@ type row struct {
 	Speedup  float64 `json:"speedup,omitempty"` // the peer's time over runm's
 	Target   string  `json:"target,omitempty"`
 	Met      *bool   `json:"met,omitempty"`
+
+	Timelines []timeline `json:"timelines,omitempty"`
 }
 
 func alone(name, unit string, samples ...float64) row {
@@ -46,6 +48,11 @@ func (r row) fasterBy(factor float64) row {
 
 func (r row) slowerByAtMost(factor float64) row {
 	r.Target, r.Met = fmt.Sprintf("at most %g× the time", factor), new(r.Runm.Median <= factor*r.Peer.Median)
+	return r
+}
+
+func (r row) atMostShare(share float64) row {
+	r.Target, r.Met = fmt.Sprintf("at most %g%%", 100*share), new(r.Runm.Median <= share*r.Peer.Median)
 	return r
 }
 
@@ -122,6 +129,8 @@ func (r row) ratio() string {
 	switch {
 	case r.Peer == nil:
 		return ""
+	case r.Unit != "ms":
+		return figure(100/r.Speedup) + "%"
 	case r.Speedup < 1:
 		return figure(1/r.Speedup) + "× the time"
 	}
