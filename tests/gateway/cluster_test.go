@@ -2,9 +2,13 @@ package gateway
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/testbed"
 )
@@ -138,4 +142,88 @@ func TestFunctionOutlivesTheNodeOfItsSeed(t *testing.T) {
 	if r.Answer().Born == born || r.Node() != survivor.node.Name {
 		t.Errorf("the call ran on %s, from the seed of %s", r.Node(), r.Answer().Born)
 	}
+}
+
+// The daemon that then starts by itself has no key, and serves no other node.
+func TestFunctionOutlivesTheDaemonOfItsSeed(t *testing.T) {
+	all, _ := newCluster(t, 2, testbed.EtcdOptions{})
+	origin, entry := all[0], all[1]
+	f := origin.deploy("probe.py", nil)
+	born := origin.invoke(f, "").Answer().Born
+	origin.awaitContainers(0)
+
+	must(t, origin.node.StopDaemon())
+	running := origin.hold(f, "call")
+	// The idle node comes first, and can't reach the new seed.
+	second := origin.invoke(f, "").Answer()
+	f.release("call")
+	wantSame(t, "the parents", []string{(<-running).Answer().Born, entry.invoke(f, "").Answer().Born}, []string{second.Born, second.Born})
+	if second.Born == born {
+		t.Error("the seed has outlived its daemon")
+	}
+}
+
+func TestCallsGoToTheSeedIfNoDaemonListens(t *testing.T) {
+	etcd := newEtcd(t, testbed.EtcdOptions{})
+	key, err := cluster.Key()
+	must(t, err)
+	unreachable := func() *gateway {
+		n := newNode(t)
+		must(t, n.StartDaemon(key, "--listen", ""))
+		return serve(t, n, etcd.Flags()...)
+	}
+	g, other := unreachable(), unreachable()
+	must(t, g.AwaitPeers(other.node))
+	f := g.deploy("steps.py", nil)
+	g.define(f, `steps: {load: {fn: FN}, hold: {after: [load]}}`).OK(nil)
+	running := later(func() reply { return g.run(f, "") })
+	f.awaitHeld("step")
+
+	g.define(f, `steps: {load: {fn: FN}, input: {after: [load]}}`).OK(nil)
+	g.run(f, "1").Is("1")
+	g.awaitLog("a call could not start")
+	f.release("step")
+	(<-running).OK(nil)
+}
+
+func TestNodeThatCannotMakeASeedAgainLeavesThatToAnother(t *testing.T) {
+	all, _ := newCluster(t, 2, testbed.EtcdOptions{})
+	origin, entry := all[0], all[1]
+	f := origin.deploy("probe.py", nil)
+	origin.invoke(f, "").OK(nil)
+	origin.awaitContainers(0)
+
+	must(t, origin.node.StopDaemon())
+	must(t, os.MkdirAll(filepath.Join(origin.node.Socket(), "full"), 0o700)) // No daemon can start.
+	wantSame(t, "the node", entry.invoke(f, "").OK(nil).Node(), entry.node.Name)
+}
+
+func TestStoppingGatewayFinishesTheCallsOfOthers(t *testing.T) {
+	all, _ := newCluster(t, 2, testbed.EtcdOptions{})
+	leaving, entry := all[0], all[1]
+	f := leaving.deploy("probe.py", nil)
+	born := leaving.invoke(f, "").Answer().Born
+	leaving.awaitContainers(0)
+	// What the entry has heard of the other's load may be a moment old.
+	var running []<-chan reply
+	for there := []string(nil); len(there) == 0; {
+		running = append(running, entry.hold(f, fmt.Sprint(len(running))))
+		var err error
+		there, err = leaving.node.Containers()
+		must(t, err)
+	}
+
+	must(t, leaving.Signal(unix.SIGTERM))
+	must(t, testbed.Await(func() error {
+		if entry.invoke(f, "").Answer().Born == born {
+			return fmt.Errorf("calls still fork from the seed of %s", leaving.node.Name)
+		}
+		return nil
+	}))
+	for i, call := range running {
+		f.release(fmt.Sprint(i))
+		(<-call).OK(nil)
+	}
+	must(t, leaving.Succeed())
+	leaving.awaitSeeds(0)
 }

@@ -70,12 +70,18 @@ func serve(t *testing.T, n *testbed.Node, flags ...string) *gateway {
 	return &gateway{g, n, t}
 }
 
-// newCluster returns gateways on one etcd, which all know of each other.
-func newCluster(t *testing.T, count int, options testbed.EtcdOptions, flags ...string) (gateways []*gateway, _ *testbed.Etcd) {
+func newEtcd(t *testing.T, options testbed.EtcdOptions) *testbed.Etcd {
 	t.Helper()
 	etcd, err := cluster.StartEtcd(options)
 	must(t, err)
 	t.Cleanup(func() { must(t, etcd.Close()) })
+	return etcd
+}
+
+// newCluster returns gateways on one etcd, which all know of each other.
+func newCluster(t *testing.T, count int, options testbed.EtcdOptions, flags ...string) (gateways []*gateway, _ *testbed.Etcd) {
+	t.Helper()
+	etcd := newEtcd(t, options)
 	key, err := cluster.Key()
 	must(t, err)
 	for range count {

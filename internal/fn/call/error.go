@@ -12,12 +12,8 @@ type Blame int
 const (
 	// OnCall is final: the request or the function is at fault.
 	OnCall Blame = iota
-	// OnSeed means that the seed has gone.
-	OnSeed
-	// OnNode means that this node can't, though another might.
+	// OnNode means that this node can't, or not from that seed, or does not answer.
 	OnNode
-	// OnLink means that the node does not answer.
-	OnLink
 )
 
 // Error is a failure as the client sees it. It crosses from node to node.

@@ -10,8 +10,9 @@ import (
 func (c *Cluster) claimKey(revision string) string { return c.root + "seeds/" + revision }
 
 // Claim returns the gateway that has the seed of a function's revision. That is this
-// one, and the result nil, if no other was first, or if that other is lost.
-func (c *Cluster) Claim(ctx context.Context, revision string) (*Peer, error) {
+// one, and the result nil, if no other was first, or if that other is lost, or has the
+// id unfit.
+func (c *Cluster) Claim(ctx context.Context, revision, unfit string) (*Peer, error) {
 	key := c.claimKey(revision)
 	for {
 		found, err := c.get(ctx, key)
@@ -24,7 +25,7 @@ func (c *Cluster) Claim(ctx context.Context, revision string) (*Peer, error) {
 			if id == c.ID() {
 				return nil, nil
 			}
-			if owner := c.peer(ctx, id); owner != nil && !owner.Lost() {
+			if owner := c.peer(ctx, id); owner != nil && !owner.Lost() && id != unfit {
 				return owner, nil
 			}
 			stamp = kv.ModRevision

@@ -117,7 +117,7 @@ func (p *Peer) open(ctx context.Context, path string, message any) (_ *stream, a
 		err = s.in.Decode(&answer)
 	}
 	if err != nil {
-		return nil, answer, s.broken(call.OnLink.Errorf(http.StatusBadGateway, "the gateway %s does not answer: %v", p.Name, err))
+		return nil, answer, s.broken(call.OnNode.Errorf(http.StatusBadGateway, "the gateway %s does not answer: %v", p.Name, err))
 	}
 	if answer.Error != nil {
 		return nil, answer, answer.Error

@@ -3,6 +3,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -106,7 +107,7 @@ func (c *Coordinator) Run(ctx context.Context, job Job) (Outcome, error) {
 }
 
 // start tries one node after another, and a new seed if the last has gone.
-func (c *Coordinator) start(ctx context.Context, job Job) (call.Instance, node, error) {
+func (c *Coordinator) start(ctx context.Context, job Job) (_ call.Instance, _ node, err error) {
 	launch, seed := call.Launch{Function: job.Function}, job.From
 	if job.Keep {
 		launch.Lease = c.Lease
@@ -115,41 +116,44 @@ func (c *Coordinator) start(ctx context.Context, job Job) (call.Instance, node, 
 	if job.Elsewhere {
 		shunned[seed.origin.id] = true
 	}
+	longLived := job.From == nil && !job.Function.Cached
+	if longLived {
+		if seed, err = c.longLivedSeed(ctx, job.Function, nil); err != nil {
+			return nil, node{}, err
+		}
+	}
 	failure := call.Errorf(http.StatusServiceUnavailable, "it must run elsewhere than its upstream, and no other node is up")
 
 	for losses := 0; losses < maxSeedLosses; {
-		if !job.Function.Cached {
-			var err error
-			if seed == nil {
-				if seed, err = c.longLivedSeed(ctx, job.Function); err != nil {
-					return nil, node{}, err
-				}
-			}
-			launch.Seed = seed.ref
-		}
 		on, ok := c.place(seed, shunned)
 		if !ok {
 			break
+		}
+		if seed != nil {
+			launch.Seed = seed.ref
 		}
 		instance, err := on.Start(ctx, launch)
 		if err == nil {
 			return instance, on, nil
 		}
 		c.unplace(on)
-
-		switch failure = err; {
-		case ctx.Err() != nil:
-			return nil, node{}, context.Cause(ctx)
-		case blameOf(err) == call.OnCall, blameOf(err) == call.OnSeed && seed == job.From:
-			return nil, node{}, err
-		case blameOf(err) == call.OnSeed, seed != job.From && seed.origin.lost():
-			c.forget(job.Function, seed)
-			seed, losses = nil, losses+1
-			clear(shunned) // Those may have failed only for want of its pages.
-		default:
-			c.Log.Warn("a call could not start", "function", job.Function.Name, "node", on.name, "error", err)
-			shunned[on.id] = true
+		if failure = cmp.Or(context.Cause(ctx), err); ctx.Err() != nil || blameOf(err) == call.OnCall {
+			break
 		}
+
+		// A node can't tell a seed that has gone from one that it can't reach. The owner can.
+		if longLived {
+			if seed, err = c.longLivedSeed(ctx, job.Function, seed); err != nil {
+				return nil, node{}, err
+			}
+			if seed.ref != launch.Seed {
+				losses++
+				clear(shunned) // Those may have failed only for want of its pages.
+				continue
+			}
+		}
+		c.Log.Warn("a call could not start", "function", job.Function.Name, "node", on.name, "error", failure)
+		shunned[on.id] = true
 	}
 	return nil, node{}, failure
 }

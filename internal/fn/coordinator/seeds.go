@@ -5,6 +5,7 @@ import (
 	"maps"
 
 	"github.com/runm-project/runm/internal/fn/call"
+	"github.com/runm-project/runm/internal/fn/cluster"
 )
 
 // Seed is a seed, and where its pages are.
@@ -20,19 +21,25 @@ func newSeed(ref string, origin node) *Seed {
 	return &Seed{ref: ref, origin: origin, holders: map[string]bool{origin.id: true}}
 }
 
-// longLivedSeed returns the cluster's one seed of a function, which may have expired.
-func (c *Coordinator) longLivedSeed(ctx context.Context, f call.Function) (*Seed, error) {
+// longLivedSeed returns the cluster's one seed of a function. That may have expired,
+// unless it is the doubted one, which its owner is asked for again.
+func (c *Coordinator) longLivedSeed(ctx context.Context, f call.Function, doubted *Seed) (*Seed, error) {
 	c.mu.Lock()
 	known := c.seeds[f.Revision]
 	c.mu.Unlock()
+	var last *cluster.Peer
 	if known != nil && !known.origin.lost() {
-		return known, nil
+		if known != doubted {
+			return known, nil
+		}
+		last = known.origin.peer
 	}
 
-	owner := c.ownerOf(ctx, f)
+	owner := c.ownerOf(ctx, f, last, "")
 	ref, err := owner.Seed(ctx, f)
-	for try := 0; err != nil && blameOf(err) == call.OnLink && try < maxSeedLosses; try++ {
-		owner = c.ownerOf(ctx, f) // The last is now known to be lost.
+	for try := 0; err != nil && blameOf(err) != call.OnCall && owner.peer != nil && ctx.Err() == nil && try < maxSeedLosses; try++ {
+		c.Log.Warn("a seed could not be had", "function", f.Name, "node", owner.name, "error", err)
+		owner = c.ownerOf(ctx, f, nil, owner.id)
 		ref, err = owner.Seed(ctx, f)
 	}
 	if err != nil {
@@ -44,30 +51,25 @@ func (c *Coordinator) longLivedSeed(ctx context.Context, f call.Function) (*Seed
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if known = c.seeds[f.Revision]; known == nil || known.ref != ref {
+	// An owner that has left etcd and come back is a new Peer, with the same seed.
+	if known = c.seeds[f.Revision]; known == nil || known.ref != ref || known.origin.peer != owner.peer {
 		c.seeds[f.Revision] = newSeed(ref, owner)
 	}
 	return c.seeds[f.Revision], nil
 }
 
-// ownerOf returns the node that has a function's seed, or is to make it.
-func (c *Coordinator) ownerOf(ctx context.Context, f call.Function) node {
+// ownerOf returns the node that has a function's seed, or is to make it, but never the
+// unfit one. Without etcd that is the last owner, or with nil this node.
+func (c *Coordinator) ownerOf(ctx context.Context, f call.Function, last *cluster.Peer, unfit string) node {
 	if c.Cluster == nil {
 		return c.nodeOf(nil)
 	}
-	owner, err := c.Cluster.Claim(ctx, f.Revision)
+	owner, err := c.Cluster.Claim(ctx, f.Revision, unfit)
 	if err != nil && ctx.Err() == nil {
-		c.Log.Warn("this node makes a seed of its own", "function", f.Name, "error", err)
+		owner = last
+		c.Log.Warn("a seed could not be claimed, so the cluster may get a second", "function", f.Name, "error", err)
 	}
 	return c.nodeOf(owner)
-}
-
-func (c *Coordinator) forget(f call.Function, seed *Seed) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.seeds[f.Revision] == seed {
-		delete(c.seeds, f.Revision)
-	}
 }
 
 // Retire frees this node's seeds of obsolete revisions, as far as they are not in use.

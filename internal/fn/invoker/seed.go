@@ -51,7 +51,7 @@ func (d *deployment) prepare() (string, error) {
 	defer parent.kill()
 	ref, err := d.config.Node.Prepare(d.ctx, parent.id, libmitosis.PrepareOptions{TTL: d.config.SeedTTL})
 	if err != nil {
-		return "", call.Errorf(http.StatusBadGateway,
+		return "", call.OnNode.Errorf(http.StatusBadGateway,
 			`Container failed to initialize: %v; to run %s without forks, annotate it with "mitosis-fn/start": "cache"`, err, d.function.Name)
 	}
 	d.config.Log.Info("seed is prepared", "function", d.function.Name)
@@ -78,11 +78,7 @@ func (d *deployment) fork(ctx context.Context, l call.Launch) (*container, error
 	child, err := d.config.Node.Fork(life, l.Seed, options)
 	if err != nil {
 		kill()
-		blame := call.OnNode
-		if isGone(err) {
-			blame = call.OnSeed
-		}
-		return nil, blame.Errorf(http.StatusBadGateway, "Container failed to initialize: %v", err)
+		return nil, call.OnNode.Errorf(http.StatusBadGateway, "Container failed to initialize: %v", err)
 	}
 	c.id, c.pid, c.kill = child.ID, child.Pid, kill
 	go func() {
