@@ -2,7 +2,9 @@ package gateway
 
 import (
 	"context"
+	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -243,4 +245,47 @@ func TestNextGatewaySweepsUpAfterAKilledOne(t *testing.T) {
 	bundles, err := os.ReadDir(filepath.Join(g.node.Dir, "fn", "bundles"))
 	must(t, err)
 	wantSame(t, "bundles", len(bundles), 0)
+}
+
+func TestWaitingCallKeepsTheSeedOfAnUpdatedFunction(t *testing.T) {
+	g := newGateway(t, "--concurrency", "1", "--queue", "1")
+	f, other, marker := g.deploy("probe.py", nil), g.deploy("probe.py", nil), g.deploy("probe.py", nil)
+	born := g.invoke(f, "").Answer().Born
+	g.invoke(marker, "").OK(nil)
+	running := g.hold(other, "call")
+	replies := make(chan reply)
+	for range 2 {
+		go func() { replies <- g.invoke(f, "") }()
+	}
+	(<-replies).Fails(503) // So the other waits.
+
+	g.do("PUT", "/v2/fns/"+f.id, "{}").OK(nil)
+	g.do("DELETE", "/v2/apps/"+marker.app, "")
+	must(t, testbed.Await(func() error {
+		if g.seeds() == 3 {
+			return fmt.Errorf("%s still has its seed", marker.name)
+		}
+		return nil
+	}))
+	other.release("call")
+	(<-running).OK(nil)
+	wantSame(t, "the parent", (<-replies).Answer().Born, born)
+}
+
+func TestSlowImageTakesNoTurnFromOtherFunctions(t *testing.T) {
+	socket := filepath.Join(t.TempDir(), "s")
+	containerd, err := net.Listen("unix", socket)
+	must(t, err)
+	defer containerd.Close()
+	g := newGateway(t, "--containerd", socket, "--concurrency", "1", "--queue-timeout", "200ms")
+	slow := g.deploy("probe.py", object{"image": "slow:1"})
+	stuck := later(func() reply { return g.invoke(slow, "") })
+	silent, err := containerd.Accept()
+	must(t, err)
+	defer silent.Close()
+
+	g.invoke(g.deploy("probe.py", nil), "").OK(nil)
+	containerd.Close()
+	silent.Close()
+	(<-stuck).Fails(502, "slow:1")
 }

@@ -41,16 +41,12 @@ func (v *Invoker) coldPrefix() string {
 // startCold returns a container whose function listens. It ends with the invoker at
 // the latest.
 func (d *deployment) startCold() (_ *container, err error) {
-	bundle, err := d.build()
-	if err != nil {
-		return nil, err
-	}
 	c, output, err := d.newContainer()
 	if err != nil {
 		return nil, err
 	}
 	c.id = d.coldPrefix() + strings.ToLower(rand.Text()[:12])
-	c.pid, err = d.runDetached(c.id, bundle, output)
+	c.pid, err = d.runDetached(c.id, d.bundle, output)
 	if output.Close(); err != nil {
 		return nil, c.failedToStart("could not be started")
 	}

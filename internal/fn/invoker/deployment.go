@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,11 +27,10 @@ type deployment struct {
 	users    atomic.Int64 // grows only under the invoker's lock
 	cache    *cache
 
-	building sync.Mutex
-	bundle   string // empty until it is built
-
-	seeding singleflight.Group
-	seed    string // the flight's alone, while there are users
+	flights singleflight.Group
+	built   atomic.Bool
+	bundle  string // the directory, once it is built
+	seed    string // its flight's alone, while there are users
 }
 
 // use returns a function's deployment, which lasts at least until release.
@@ -45,16 +43,44 @@ func (v *Invoker) use(f call.Function) *deployment {
 		d.cache, v.deployments[f.Revision] = newCache(d), d
 	}
 	d.users.Add(1)
+	v.background.Add(1)
 	return d
 }
 
-func (d *deployment) release() { d.users.Add(-1) }
+func (d *deployment) release() {
+	d.users.Add(-1)
+	d.background.Done()
+}
 
-// build returns the directory of the bundle. A failure is not remembered.
+// share does some work once for all who ask meanwhile. It goes on if they give up.
+func (d *deployment) share(ctx context.Context, name string, work func() (string, error)) (string, error) {
+	done := make(chan singleflight.Result, 1)
+	d.use(d.function)
+	go func() {
+		defer d.release()
+		done <- <-d.flights.DoChan(name, func() (any, error) { return work() })
+	}()
+	select {
+	case result := <-done:
+		return result.Val.(string), result.Err
+	case <-ctx.Done():
+		return "", context.Cause(ctx)
+	}
+}
+
+// takeTurn waits for the bundle, and only then for a slot: a pull may take minutes.
+func (d *deployment) takeTurn(ctx context.Context) (free func(), _ error) {
+	if !d.built.Load() {
+		if _, err := d.share(ctx, "bundle", d.build); err != nil {
+			return nil, err
+		}
+	}
+	return d.slots.take(ctx, d.function)
+}
+
+// build makes the bundle. A failure is not remembered.
 func (d *deployment) build() (string, error) {
-	d.building.Lock()
-	defer d.building.Unlock()
-	if d.bundle != "" {
+	if d.built.Load() {
 		return d.bundle, nil
 	}
 	dir := filepath.Join(d.config.Dir, rand.Text())
@@ -68,6 +94,7 @@ func (d *deployment) build() (string, error) {
 		return "", call.OnNode.Errorf(http.StatusBadGateway, "Container failed to initialize: %v", err)
 	}
 	d.bundle = dir
+	d.built.Store(true)
 	return dir, nil
 }
 

@@ -20,11 +20,13 @@ type instance struct {
 
 // Start implements call.Invoker.
 func (v *Invoker) Start(ctx context.Context, l call.Launch) (call.Instance, error) {
-	free, err := v.slots.take(ctx, l.Function)
+	d := v.use(l.Function) // While it waits too, or an update would take its seed.
+	free, err := d.takeTurn(ctx)
 	if err != nil {
+		d.release()
 		return nil, err
 	}
-	i := &instance{deployment: v.use(l.Function), ctx: ctx, free: free}
+	i := &instance{deployment: d, ctx: ctx, free: free}
 	if l.Function.Cached {
 		i.container, err = i.cache.get(ctx)
 	} else {

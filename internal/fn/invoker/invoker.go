@@ -45,7 +45,7 @@ type Invoker struct {
 
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
-	background sync.WaitGroup
+	background sync.WaitGroup // counts the deployments' users too
 
 	mu          sync.Mutex
 	deployments map[string]*deployment // by revision
@@ -71,8 +71,8 @@ func (v *Invoker) Load() (calls, capacity int) {
 	return int(v.slots.calls.Load()), v.config.Concurrency
 }
 
-// Close reclaims the seeds, and removes the containers and bundles. No call may be
-// under way.
+// Close reclaims the seeds, and removes the containers and bundles. It waits for the
+// calls that are under way, whose contexts must have ended.
 func (v *Invoker) Close() {
 	v.cancel()
 	v.background.Wait()

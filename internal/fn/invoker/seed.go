@@ -12,34 +12,20 @@ import (
 // Seed implements call.Invoker. Callers share one cold start, which goes on if they
 // give up.
 func (v *Invoker) Seed(ctx context.Context, f call.Function) (string, error) {
-	var (
-		d    = v.use(f)
-		ref  any
-		err  error
-		done = make(chan struct{})
-	)
-	v.background.Go(func() {
-		defer close(done)
-		defer d.release()
-		ref, err, _ = d.seeding.Do("", func() (_ any, err error) {
-			if d.seed == "" || v.Renew(v.ctx, d.seed) != nil {
-				d.seed, err = d.prepare()
-			}
-			return d.seed, err
-		})
+	d := v.use(f)
+	defer d.release()
+	return d.share(ctx, "seed", func() (_ string, err error) {
+		if d.seed == "" || v.Renew(v.ctx, d.seed) != nil {
+			d.seed, err = d.prepare()
+		}
+		return d.seed, err
 	})
-	select {
-	case <-done:
-		return ref.(string), err
-	case <-ctx.Done():
-		return "", context.Cause(ctx)
-	}
 }
 
 // prepare starts the function cold, and makes a seed of it as soon as it listens. The
 // parent is never sent a call, so the seed holds nothing of one.
 func (d *deployment) prepare() (string, error) {
-	free, err := d.slots.take(d.ctx, d.function)
+	free, err := d.takeTurn(d.ctx)
 	if err != nil {
 		return "", err
 	}
@@ -60,16 +46,12 @@ func (d *deployment) prepare() (string, error) {
 
 // fork starts a child, which ends with ctx at the latest.
 func (d *deployment) fork(ctx context.Context, l call.Launch) (*container, error) {
-	bundle, err := d.build()
-	if err != nil {
-		return nil, err
-	}
 	c, output, err := d.newContainer()
 	if err != nil {
 		return nil, err
 	}
 	defer output.Close()
-	options := libmitosis.ForkOptions{Bundle: bundle, Stdout: output, Stderr: output}
+	options := libmitosis.ForkOptions{Bundle: d.bundle, Stdout: output, Stderr: output}
 	if l.Lease != 0 {
 		options.ForkSocket = &libmitosis.PrepareOptions{TTL: l.Lease}
 	}
