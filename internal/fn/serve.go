@@ -61,7 +61,8 @@ func serve(ctx context.Context, s *settings) error {
 			return err
 		}
 		defer file.Close()
-		if records, err = catalog.Open(ctx, file); err != nil {
+		records = catalog.New(file)
+		if _, err := records.Refresh(ctx); err != nil {
 			return err
 		}
 	} else {
@@ -69,23 +70,17 @@ func serve(ctx context.Context, s *settings) error {
 			return err
 		}
 		defer withGrace(config.Cluster.Leave)
-		if records, err = join(ctx, config.Cluster, local); err != nil {
+		records = catalog.New(config.Cluster.Records())
+		refresh := func(ctx context.Context) error {
+			_, err := records.Refresh(ctx)
+			return err
+		}
+		if err := config.Cluster.Join(local, refresh); err != nil {
 			return err
 		}
 	}
 	return serveAPI(ctx, listener, &api.Server{
 		Catalog: records, Coordinator: coordinator.New(config), Token: s.token, MaxBody: s.invoker.MaxBody, Log: log,
-	})
-}
-
-func join(ctx context.Context, c *cluster.Cluster, local cluster.Local) (*catalog.Catalog, error) {
-	records, err := catalog.Open(ctx, c.Records())
-	if err != nil {
-		return nil, err
-	}
-	return records, c.Join(local, func(ctx context.Context) error {
-		_, err := records.Refresh(ctx)
-		return err
 	})
 }
 

@@ -50,8 +50,12 @@ func TestClusterSharesRecordsAndOneSeed(t *testing.T) {
 	// Calls need no etcd.
 	must(t, etcd.Stop())
 	everywhere()
-	all[1].do("GET", "/v2/apps", "").Fails(503, "etcd is down")
+	listing := later(func() reply { return all[1].do("GET", "/v2/apps", "") })
+	late := newGateway(t, etcd.Flags()...) // Nor does a start.
+	(<-listing).Fails(503, "etcd is down")
 	must(t, etcd.Start())
+	must(t, all[0].AwaitPeers(late.node))
+	late.invoke(f, "").OK(nil)
 	must(t, testbed.Await(func() error { return all[1].Call("DELETE", "/v2/apps/"+f.app, "", nil) }))
 	for _, g := range all {
 		g.awaitSeeds(0)

@@ -57,12 +57,11 @@ type Catalog struct {
 	refreshing sync.Mutex
 }
 
-// Open reads a store.
-func Open(ctx context.Context, store Store) (*Catalog, error) {
+// New returns a catalog whose View is empty until the first Refresh.
+func New(store Store) *Catalog {
 	c := &Catalog{store: store}
 	c.view.Store(newView(nil))
-	_, err := c.Refresh(ctx)
-	return c, err
+	return c
 }
 
 // View returns the catalog as it was last read.

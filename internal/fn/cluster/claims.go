@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/runm-project/runm/internal/etcd"
 )
 
 func (c *Cluster) claimKey(revision string) string { return c.root + "seeds/" + revision }
@@ -13,6 +15,10 @@ func (c *Cluster) claimKey(revision string) string { return c.root + "seeds/" + 
 // one, and the result nil, if no other was first, or if that other is lost, or has the
 // id unfit.
 func (c *Cluster) Claim(ctx context.Context, revision, unfit string) (*Peer, error) {
+	// A call is waiting. And a claim without a lease would last for ever.
+	if c.etcd.Down() || c.lease.Load() == 0 {
+		return nil, etcd.ErrDown
+	}
 	key := c.claimKey(revision)
 	for {
 		found, err := c.get(ctx, key)

@@ -90,22 +90,23 @@ func Dial(ctx context.Context, config Config) (_ *Cluster, err error) {
 func (c *Cluster) ID() string { return c.identity.id }
 
 // Join offers an invoker to the other gateways, and has refresh called whenever the
-// records may have changed.
+// records may have changed. If etcd is down, it joins when that is back.
 func (c *Cluster) Join(local Local, refresh func(context.Context) error) error {
 	c.server = c.newServer(local)
 	go func() { _ = c.server.ServeTLS(c.listener, "", "") }() // It ends at Leave.
 
 	self := member{Name: c.config.Name, Addr: c.address}
-	if err := c.register(self); err != nil {
-		return err
-	}
-	if err := c.listPeers(c.ctx); err != nil {
-		return err
+	read := func(ctx context.Context) error { return errors.Join(c.listPeers(ctx), refresh(ctx)) }
+	if !c.etcd.Down() {
+		if err := c.register(self); err != nil {
+			return err
+		}
+		if err := read(c.ctx); err != nil {
+			return err
+		}
 	}
 	c.background.Go(func() { c.stayRegistered(self) })
-	c.background.Go(func() {
-		c.follow(func(ctx context.Context) error { return errors.Join(c.listPeers(ctx), refresh(ctx)) })
-	})
+	c.background.Go(func() { c.follow(read) })
 	return nil
 }
 

@@ -64,7 +64,7 @@ func (c *Cluster) register(self member) error {
 	return err
 }
 
-// stayRegistered renews the lease, and registers again whenever that is lost. What
+// stayRegistered renews the lease, and registers whenever there is none. What
 // fails is tried at the next turn.
 func (c *Cluster) stayRegistered(self member) {
 	for etcd.Pause(c.ctx, min(c.config.Lease/4, etcdTimeout)) {
@@ -74,7 +74,11 @@ func (c *Cluster) stayRegistered(self member) {
 			return err
 		})
 		if err == nil && !alive {
-			c.config.Log.Warn("the lease in etcd was lost, so this gateway registers again", "error", c.register(self))
+			if err := c.register(self); err == nil {
+				c.config.Log.Warn("this gateway had no lease in etcd, and has registered")
+			} else if !c.etcd.Down() && c.ctx.Err() == nil {
+				c.config.Log.Warn("this gateway has no lease in etcd, and can't register", "error", err)
+			}
 		}
 	}
 }
