@@ -1,10 +1,12 @@
 package gateway
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"io"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -288,4 +290,24 @@ func TestSlowImageTakesNoTurnFromOtherFunctions(t *testing.T) {
 	containerd.Close()
 	silent.Close()
 	(<-stuck).Fails(502, "slow:1")
+}
+
+func TestUnreadResponseKeepsItsPlaceInTheQueue(t *testing.T) {
+	g := newGateway(t, "--concurrency", "1", "--queue", "0", "--max-body", "16MiB")
+	f := g.deploy("probe.py", nil)
+	var conn net.Conn
+	must(t, g.node.InNetwork(func() (err error) {
+		conn, err = net.Dial("tcp", strings.TrimPrefix(g.URL, "http://"))
+		return err
+	}))
+	defer conn.Close()
+	request, err := http.NewRequest("POST", g.URL+"/invoke/"+f.id, strings.NewReader("send 16777216"))
+	must(t, err)
+	must(t, request.Write(conn))
+	_, err = bufio.NewReader(conn).Peek(1)
+	must(t, err)
+
+	g.invoke(f, "").Fails(503, "is full")
+	conn.Close()
+	must(t, testbed.Await(func() error { return g.Call("POST", "/invoke/"+f.id, "", nil) }))
 }

@@ -134,9 +134,14 @@ func send(w http.ResponseWriter, status int, value any) error {
 		return err
 	}
 	w.Header().Set("Content-Type", "application/json; charset=utf-8")
-	w.WriteHeader(status)
-	_, _ = w.Write(append(text, '\n')) // The client may have gone.
+	write(w, status, append(text, '\n'))
 	return nil
+}
+
+func write(w http.ResponseWriter, status int, body []byte) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(bodyTimeout)) // If it fails, so does the write.
+	w.WriteHeader(status)
+	_, _ = w.Write(body) // The client may have gone.
 }
 
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {

@@ -24,11 +24,7 @@ func (s *Server) invoke(w http.ResponseWriter, r *http.Request) error {
 	if r.Header.Get("Fn-Invoke-Type") == "detached" {
 		return call.Errorf(http.StatusNotImplemented, "Detach call functions are not supported on this server")
 	}
-	response, err := s.call(w, r, f, forFunction(r.Header))
-	if err == nil {
-		respond(w, http.StatusOK, response)
-	}
-	return err
+	return s.call(w, r, f, forFunction(r.Header), func(h http.Header) (int, http.Header, error) { return http.StatusOK, h, nil })
 }
 
 func (s *Server) trigger(w http.ResponseWriter, r *http.Request) error {
@@ -38,15 +34,7 @@ func (s *Server) trigger(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	response, err := s.call(w, r, f, wrap(r))
-	if err != nil {
-		return err
-	}
-	status, header, err := unwrap(response.Header)
-	if err == nil {
-		respond(w, status, call.Message{Header: header, Body: response.Body})
-	}
-	return err
+	return s.call(w, r, f, wrap(r), unwrap)
 }
 
 func (s *Server) runWorkflow(w http.ResponseWriter, r *http.Request) error {
@@ -77,7 +65,8 @@ func lookUp[T any](s *Server, r *http.Request, find func(*catalog.View) (T, erro
 	return find(view)
 }
 
-// admit reads a body only once it has a place, so the queue bounds their memory too.
+// admit holds a place from before the body is read until run has answered, so the
+// queue bounds the memory of both.
 func (s *Server) admit(w http.ResponseWriter, r *http.Request, run func(body []byte) error) error {
 	done, err := s.Coordinator.Admit()
 	if err != nil {
@@ -91,16 +80,22 @@ func (s *Server) admit(w http.ResponseWriter, r *http.Request, run func(body []b
 	return run(body)
 }
 
-func (s *Server) call(w http.ResponseWriter, r *http.Request, f call.Function, header http.Header) (response call.Message, err error) {
-	err = s.admit(w, r, func(body []byte) error {
+// call runs f, and answers with the status and headers that translate makes of its own.
+func (s *Server) call(w http.ResponseWriter, r *http.Request, f call.Function, header http.Header, translate func(http.Header) (int, http.Header, error)) error {
+	return s.admit(w, r, func(body []byte) error {
 		out, err := s.Coordinator.Run(r.Context(), coordinator.Job{Function: f, Request: call.Message{Header: header, Body: body}})
 		if w.Header().Set(call.IDHeader, out.ID); out.Node != "" {
 			w.Header().Set(nodeHeader, out.Node)
 		}
-		response = out.Response
+		if err != nil {
+			return err
+		}
+		status, header, err := translate(out.Response.Header)
+		if err == nil {
+			respond(w, status, call.Message{Header: header, Body: out.Response.Body})
+		}
 		return err
 	})
-	return response, err
 }
 
 func respond(w http.ResponseWriter, status int, m call.Message) {
@@ -110,6 +105,5 @@ func respond(w http.ResponseWriter, status int, m call.Message) {
 		header.Set("Content-Type", "application/json; charset=utf-8")
 	}
 	maps.Copy(w.Header(), header)
-	w.WriteHeader(status)
-	_, _ = w.Write(m.Body) // The client may have gone.
+	write(w, status, m.Body)
 }
