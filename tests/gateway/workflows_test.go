@@ -125,3 +125,13 @@ func TestFINRAExampleGivesTheAnswerOfOneProcess(t *testing.T) {
 	}
 	g.awaitSeeds(0)
 }
+
+func TestResultsOfAWorkflowAreBounded(t *testing.T) {
+	g := newGateway(t, "--max-body", "1KiB")
+	f := g.deploy("probe.py", nil)
+	for _, steps := range []string{`{a: {fn: FN, count: 3}}`, `{a: {fn: FN}, b: {fn: FN}, c: {fn: FN}}`} {
+		g.define(f, "steps: "+steps).OK(nil)
+		g.run(f, "send 300").OK(nil)
+		g.run(f, "send 400").Fails(502, "more than 1024 bytes", "--max-body")
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -38,11 +39,13 @@ type progress struct {
 	done    chan struct{}
 	results []json.RawMessage
 	seeds   []*coordinator.Seed
+	// size is that of the results so far. The last steps share one, as they do the response.
+	size *atomic.Int64
 }
 
 // Run runs a workflow to its end, or to its first failure, and returns the result
-// of its last step as JSON. With several last steps, that is an object of theirs. No
-// step is sent more than maxBody bytes of results.
+// of its last step as JSON. With several last steps, that is an object of theirs. Neither
+// a step nor the client is sent more than maxBody bytes of results.
 func Run(ctx context.Context, c *coordinator.Coordinator, plan catalog.Plan, input call.Message, maxBody int64) ([]byte, error) {
 	timeout := time.Duration(plan.Timeout) * time.Second
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout,
@@ -54,16 +57,18 @@ func Run(ctx context.Context, c *coordinator.Coordinator, plan catalog.Plan, inp
 		turns: semaphore.NewWeighted(int64(c.Capacity())), steps: make(map[string]*progress),
 	}
 	defer r.tree.reclaim()
+	var last []string
+	var response atomic.Int64
 	for name, step := range plan.Steps {
-		r.steps[name] = &progress{make(chan struct{}), make([]json.RawMessage, step.Instances()), make([]*coordinator.Seed, step.Instances())}
+		size := new(atomic.Int64)
+		if forked, sent := plan.Uses(name); !forked && !sent {
+			last, size = append(last, name), &response
+		}
+		r.steps[name] = &progress{make(chan struct{}), make([]json.RawMessage, step.Instances()), make([]*coordinator.Seed, step.Instances()), size}
 	}
 	steps, ctx := errgroup.WithContext(ctx)
-	var last []string
 	for name := range plan.Steps {
 		steps.Go(func() error { return r.step(ctx, name) })
-		if forked, sent := plan.Uses(name); !forked && !sent {
-			last = append(last, name)
-		}
 	}
 	if err := steps.Wait(); err != nil {
 		return nil, err
@@ -155,6 +160,9 @@ func (r *run) instance(ctx context.Context, name string, index int, request call
 			return call.Errorf(http.StatusBadGateway, "%s made no seed to fork from; write it with a fork-aware FDK, or give the next step fn", job.Function.Name)
 		}
 		r.tree.add(out.Seed)
+	}
+	if r.steps[name].size.Add(int64(len(out.Response.Body))) > r.maxBody {
+		return call.Errorf(http.StatusBadGateway, "the results add up to more than %d bytes; return less, or raise --max-body", r.maxBody)
 	}
 	r.steps[name].seeds[index] = out.Seed
 	r.steps[name].results[index], err = asJSON(out.Response)
