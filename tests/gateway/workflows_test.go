@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/testbed"
 )
 
@@ -134,4 +136,18 @@ func TestResultsOfAWorkflowAreBounded(t *testing.T) {
 		g.run(f, "send 300").OK(nil)
 		g.run(f, "send 400").Fails(502, "more than 1024 bytes", "--max-body")
 	}
+}
+
+func TestStoppingGatewayReclaimsItsForkTrees(t *testing.T) {
+	g := newGateway(t, "--lease", "1h")
+	f := g.deploy("steps.py", nil)
+	g.define(f, `steps: {load: {fn: FN}, hold: {after: [load]}}`).OK(nil)
+	running := later(func() reply { return g.run(f, "") })
+	f.awaitHeld("step")
+	must(t, g.Signal(unix.SIGTERM))
+	g.awaitLog("gateway is stopping")
+	f.release("step")
+	(<-running).OK(nil)
+	must(t, g.Succeed())
+	g.awaitSeeds(0)
 }

@@ -84,8 +84,6 @@ func (c *Coordinator) Retire(obsolete func(revision string) bool) {
 	}
 }
 
-// Renew keeps a short-lived seed for another Lease.
-func (c *Coordinator) Renew(ctx context.Context, s *Seed) error { return c.Local.Renew(ctx, s.ref) }
-
-// Reclaim frees a short-lived seed.
-func (c *Coordinator) Reclaim(s *Seed) { c.Local.Reclaim(s.ref) }
+// Keep renews a short-lived seed until ctx ends, and then reclaims it, all in the
+// background. A node keeps its pages for as long as its descendants need them.
+func (c *Coordinator) Keep(ctx context.Context, s *Seed) { c.Local.Keep(ctx, s.ref, c.Lease) }

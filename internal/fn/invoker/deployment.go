@@ -114,7 +114,7 @@ func (v *Invoker) Retire(obsolete func(revision string) bool) (revisions []strin
 	for _, d := range retired {
 		d.cache.empty()
 		if d.seed != "" {
-			v.Reclaim(d.seed)
+			v.reclaim(d.seed)
 		}
 		if d.bundle != "" {
 			v.removeBundle(d.bundle)

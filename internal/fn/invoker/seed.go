@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"time"
 
 	"github.com/runm-project/runm/internal/fn/call"
 	"github.com/runm-project/runm/libmitosis"
@@ -15,7 +16,7 @@ func (v *Invoker) Seed(ctx context.Context, f call.Function) (string, error) {
 	d := v.use(f)
 	defer d.release()
 	return d.share(ctx, "seed", func() (_ string, err error) {
-		if d.seed == "" || v.Renew(v.ctx, d.seed) != nil {
+		if d.seed == "" || v.config.Node.Renew(v.ctx, d.seed) != nil {
 			d.seed, err = d.prepare()
 		}
 		return d.seed, err
@@ -74,11 +75,25 @@ func isGone(err error) bool {
 	return errors.Is(err, libmitosis.ErrExpired) || errors.Is(err, libmitosis.ErrReclaimed) || errors.Is(err, libmitosis.ErrUnknown)
 }
 
-// Renew keeps a seed, of any node, for its time to live from now.
-func (v *Invoker) Renew(ctx context.Context, ref string) error { return v.config.Node.Renew(ctx, ref) }
+// Keep renews a seed of any node, whose time to live is lease, until ctx ends, and then
+// reclaims it. Close waits for that.
+func (v *Invoker) Keep(ctx context.Context, ref string, lease time.Duration) {
+	const renewalsPerLease = 4
+	v.background.Go(func() {
+		defer v.reclaim(ref)
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(lease / renewalsPerLease):
+				_ = v.config.Node.Renew(ctx, ref) // If it has gone, the call that needs it says so.
+			}
+		}
+	})
+}
 
-// Reclaim frees a seed of any node. If that fails, the seed is left to expire.
-func (v *Invoker) Reclaim(ref string) {
+// reclaim frees a seed of any node. If that fails, the seed is left to expire.
+func (v *Invoker) reclaim(ref string) {
 	ctx, cancel := context.WithTimeout(context.Background(), cleanupTimeout)
 	defer cancel()
 	if err := v.config.Node.Reclaim(ctx, ref); err != nil && !isGone(err) {

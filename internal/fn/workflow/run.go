@@ -28,7 +28,10 @@ type run struct {
 	input       call.Message
 	maxBody     int64
 
-	tree *tree
+	// tree ends with the run, and takes the run's short-lived seeds along. If the
+	// gateway dies they expire by themselves, as does one whose ref never reached
+	// it, so the fork tree need not be stored.
+	tree context.Context
 	// turns keeps a wide fan-out from filling the nodes' queues.
 	turns *semaphore.Weighted
 	steps map[string]*progress
@@ -53,10 +56,9 @@ func Run(ctx context.Context, c *coordinator.Coordinator, plan catalog.Plan, inp
 	defer cancel()
 
 	r := &run{
-		Plan: plan, coordinator: c, input: input, maxBody: maxBody, tree: newTree(ctx, c),
+		Plan: plan, coordinator: c, input: input, maxBody: maxBody, tree: ctx,
 		turns: semaphore.NewWeighted(int64(c.Capacity())), steps: make(map[string]*progress),
 	}
-	defer r.tree.reclaim()
 	var last []string
 	var response atomic.Int64
 	for name, step := range plan.Steps {
@@ -159,7 +161,7 @@ func (r *run) instance(ctx context.Context, name string, index int, request call
 		if out.Seed == nil {
 			return call.Errorf(http.StatusBadGateway, "%s made no seed to fork from; write it with a fork-aware FDK, or give the next step fn", job.Function.Name)
 		}
-		r.tree.add(out.Seed)
+		r.coordinator.Keep(r.tree, out.Seed)
 	}
 	if r.steps[name].size.Add(int64(len(out.Response.Body))) > r.maxBody {
 		return call.Errorf(http.StatusBadGateway, "the results add up to more than %d bytes; return less, or raise --max-body", r.maxBody)
