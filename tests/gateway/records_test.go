@@ -183,7 +183,7 @@ func TestBadSettingsAreRefused(t *testing.T) {
 	refusesToStart(t, n, "HOST:PORT", "--listen", "8080")
 	refusesToStart(t, n, "such as 64MiB", "--max-body", "lots")
 	refusesToStart(t, n, "--concurrency", "--concurrency", "0")
-	refusesToStart(t, n, "invalid --etcd", "--etcd", "etcd")
+	refusesToStart(t, n, "invalid etcd URL", "--etcd", "etcd")
 	serve(t, n)
 	refusesToStart(t, n, "another gateway", "--listen", "127.0.0.1:8081")
 }
