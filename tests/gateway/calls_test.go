@@ -126,10 +126,15 @@ func TestSeedLastsWhileInUseAndExpiresWhenIdle(t *testing.T) {
 	}
 }
 
-func TestCallsGoOnAfterTheDaemonHasLostItsSeeds(t *testing.T) {
+func TestCallsGoOnAfterTheDaemonIsKilledOrStopped(t *testing.T) {
 	g := newGateway(t)
 	f := g.deploy("probe.py", nil)
-	g.invoke(f, "").OK(nil)
+	running := g.hold(f, "call")
+	must(t, g.node.KillDaemon())
+	born := g.invoke(f, "").Answer().Born
+	f.release("call")
+	wantSame(t, "the parent", born, (<-running).Answer().Born)
+
 	g.awaitContainers(0)
 	must(t, g.node.StopDaemon())
 	g.invoke(f, "").OK(nil)
