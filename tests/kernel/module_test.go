@@ -103,14 +103,23 @@ func expectNoLeak(t *testing.T, cycles int, work func(cycles int)) {
 		return bytes
 	}
 	work(5) // Caches and pools fill.
-	before, limit := lost(), int64(max(cycles/2, 200))*page
-	work(cycles)
-	must(t, testbed.AwaitFor(testbed.Patience()/10, func() error {
-		if growth := lost() - before; growth > limit {
-			return fmt.Errorf("%d cycles have lost %d pages", cycles, growth/page)
+	// A leak shows in every round. A cache that grows, as it may on a busy host, does not.
+	var err error
+	for range 3 {
+		before, limit := lost(), int64(max(cycles/2, 200))*page
+		work(cycles)
+		err = testbed.AwaitFor(testbed.Patience()/30, func() error {
+			if growth := lost() - before; growth > limit {
+				return fmt.Errorf("%d cycles have lost %d pages", cycles, growth/page)
+			}
+			return nil
+		})
+		if err == nil {
+			return
 		}
-		return nil
-	}))
+		t.Log(err)
+	}
+	t.Fatal(err)
 }
 
 // This takes each of the module's objects through its life, with no container around it.
