@@ -147,7 +147,7 @@ func (r *Request) check() error {
 func (r *Request) pick(dir string) (func(context.Context) (*built, error), error) {
 	// In a user namespace mount flags are locked and devices can't be made.
 	if r.Way == "" && !userns.RunningInUserNS() && Qualifies(r.Spec, r.Config) == nil {
-		return r.leanWay()
+		return r.leanWay(dir)
 	}
 	return r.libcontainerWay(dir)
 }

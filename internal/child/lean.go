@@ -18,7 +18,7 @@ import (
 	"github.com/runm-project/runm/internal/procfs"
 )
 
-func (r *Request) leanWay() (func(context.Context) (*built, error), error) {
+func (r *Request) leanWay(dir string) (func(context.Context) (*built, error), error) {
 	stdio, err := stdioOf(r.Process)
 	if err != nil {
 		return nil, err
@@ -26,6 +26,11 @@ func (r *Request) leanWay() (func(context.Context) (*built, error), error) {
 	cgroup, pooled, err := r.claimCgroup()
 	if err != nil {
 		return nil, err
+	}
+	if !pooled { // The next pool sweeps up those.
+		if err := noteCgroup(dir, cgroup.GetPaths()); err != nil {
+			return nil, err
+		}
 	}
 	c := &lean.Container{
 		State: *ociState(r.ID, r.Config, specs.StateCreating, 0), Config: r.Config, Process: r.Process,

@@ -29,6 +29,13 @@ func (r *Request) libcontainerWay(dir string) (func(context.Context) (*built, er
 	if !slices.ContainsFunc(r.Config.Mounts, isProc) {
 		return nil, errors.New(`this child's bundle needs a mount of type "proc" at /proc`)
 	}
+	cgroup, err := newManager(r.Config.Cgroups)
+	if err == nil {
+		err = noteCgroup(dir, cgroup.GetPaths())
+	}
+	if err != nil {
+		return nil, err
+	}
 	root := filepath.Join(dir, buildRoot)
 	container, err := libcontainer.Create(root, r.ID, r.loosenedConfig())
 	if err != nil {

@@ -19,6 +19,8 @@ import (
 	_ "github.com/opencontainers/cgroups/devices"
 	"github.com/opencontainers/runc/libcontainer"
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/child"
 )
 
 // killTimeout is how long a killed init may take to exit.
@@ -83,7 +85,7 @@ func Delete(root, id string, force bool) error {
 	c, status, err := loadWithStatus(root, id)
 	if errors.Is(err, libcontainer.ErrNotExist) {
 		// A create that was killed leaves a directory with no state in it.
-		if err := os.RemoveAll(filepath.Join(root, id)); err != nil {
+		if err := child.RemoveUnfinished(root, id); err != nil {
 			return err
 		}
 		if force {

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"os"
 	"slices"
 	"sync"
 	"time"
@@ -81,7 +80,7 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 func (n *node) deleteOrphan(c control.Container) {
 	err := child.Destroy(c.Root, c.ID)
 	if err == nil {
-		err = os.RemoveAll(stateDir(c))
+		err = child.RemoveUnfinished(c.Root, c.ID)
 	}
 	if err != nil {
 		n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)

@@ -14,7 +14,8 @@ import (
 var errWholeMachine = errors.New("this node is the whole machine, whose processes are not ours to stop: use a node of a cluster")
 
 // Crash is the death of the machine. The link goes first, so peers hear nothing
-// of it; then the containers; then all that runs in the node's network.
+// of it; then the commands, which may be making containers; then the containers;
+// then all that runs in the node's network.
 func (n *Node) Crash() error {
 	if n.cluster == nil {
 		return errWholeMachine
@@ -22,7 +23,7 @@ func (n *Node) Crash() error {
 	if err := n.CutLink(); err != nil {
 		return err
 	}
-	err := errors.Join(n.deleteContainers(), Await(func() error {
+	err := errors.Join(Await(n.killCommands), n.deleteContainers(), Await(func() error {
 		// A warden that sees its daemon die starts another.
 		if _, err := n.stopAll(); err != nil {
 			return err
@@ -34,6 +35,20 @@ func (n *Node) Crash() error {
 		n.daemon = nil
 	}
 	return err
+}
+
+// killCommands fails until it finds no runm to kill.
+func (n *Node) killCommands() error {
+	pids, err := n.Processes()
+	pids = slices.DeleteFunc(pids, func(pid int) bool {
+		exe, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid)) // It may have gone.
+		return filepath.Base(exe) != "runm"
+	})
+	if err != nil || len(pids) == 0 {
+		return err
+	}
+	signalAll(pids, unix.SIGKILL)
+	return fmt.Errorf("the commands %v of %s outlive SIGKILL", pids, n.Name)
 }
 
 // Hang stops the processes in the node's network, whose kernel still answers

@@ -222,6 +222,22 @@ func TestNextDaemonFindsNothingOfADeadOnesChildren(t *testing.T) {
 	}
 }
 
+func TestDeleteRemovesWhatAKilledForkHadBuilt(t *testing.T) {
+	node := newNode(t)
+	ref := node.Prepare(node.Warm(heapBundle(t, 1)).ID)
+	node.AwaitDrained(ref)
+	for _, personality := range []*specs.LinuxPersonality{nil, {Domain: specs.PerLinux}} { // the lean way, and libcontainer's
+		nothingLeft := snapshot(t, node)
+		child := node.Fork(ref, heapBundle(t, 1).Edit(func(s *specs.Spec) {
+			s.Linux.Personality = personality
+			s.Hooks = &specs.Hooks{CreateRuntime: []specs.Hook{{Path: "/bin/sh", Args: []string{"sh", "-c", "kill -9 $PPID"}}}}
+		}))
+		child.ExpectExit(137)
+		node.Runm("delete", "--force", child.ID).OK()
+		nothingLeft()
+	}
+}
+
 func TestParentKilledDuringItsPrepareHangsNothing(t *testing.T) {
 	node := newNode(t)
 	_, data := volume(t, map[string]string{"digits": "0123456789", "log": ""})

@@ -1,0 +1,37 @@
+package child
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+
+	"github.com/opencontainers/cgroups"
+)
+
+// unfinishedFile names the cgroup of a child that has no state yet, in case its builder
+// is killed.
+const unfinishedFile = "cgroup.json"
+
+type unfinished struct {
+	Version int               `json:"version"`
+	Cgroups map[string]string `json:"cgroups"`
+}
+
+// noteCgroup comes before the cgroup is made.
+func noteCgroup(dir string, paths map[string]string) error {
+	return writeJSON(filepath.Join(dir, unfinishedFile), unfinished{recordVersion, paths})
+}
+
+// RemoveUnfinished removes what a killed create has left of a container that has no
+// state. Its stub ends by itself.
+func RemoveUnfinished(root, id string) error {
+	dir, err := stateDir(root, id)
+	if err != nil {
+		return err
+	}
+	var left unfinished
+	if data, err := os.ReadFile(filepath.Join(dir, unfinishedFile)); err == nil && json.Unmarshal(data, &left) == nil && left.Version == recordVersion {
+		_ = cgroups.RemovePaths(left.Cgroups) // If it is in use, its builder lives, and is about to fail.
+	}
+	return os.RemoveAll(dir)
+}
