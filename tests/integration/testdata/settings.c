@@ -95,7 +95,7 @@ static void *second(void *unused)
 /* A subreaper, its child, which ends at an order, and a grandchild that follows it. */
 static void reaper(void)
 {
-	int status;
+	int status, statuses = 0;
 	char order;
 
 	must(!prctl(PR_SET_CHILD_SUBREAPER, 1L));
@@ -112,11 +112,10 @@ static void reaper(void)
 		}
 		exit(0);
 	}
-	for (int signals = 0, n = 0; n < 2; n++) {
-		must(wait(&status) > 0);
-		signals += WTERMSIG(status);
-		must(!n || signals == SIGUSR1);
-	}
+	/* Their shadows may come too, if a seed is still being drained. */
+	while (wait(&status) > 0)
+		statuses += status;
+	must(statuses == SIGUSR1);
 	exit(0);
 }
 
