@@ -44,13 +44,15 @@ func TestFilesAreRootsAndReadable(t *testing.T) {
 // The .rpm has the same scripts, which rpm gives a count of the versions that
 // will remain.
 func TestOnlyARemovalTouchesTheDaemon(t *testing.T) {
-	// /run is the test bed's, and this systemctl only prints its arguments.
+	// /run is the test bed's, and these programs only print their arguments.
 	check(t, os.MkdirAll("/run/systemd/system", 0o755))
 	t.Cleanup(func() { check(t, os.RemoveAll("/run/systemd")) })
 	fake := t.TempDir()
-	check(t, unix.Symlink("/bin/echo", filepath.Join(fake, "systemctl")))
+	for _, program := range []string{"systemctl", "runm"} {
+		check(t, unix.Symlink("/bin/echo", filepath.Join(fake, program)))
+	}
 
-	const reload, stop = "daemon-reload\n", "disable --now mitosisd.service\n"
+	const reload, stop = "daemon-reload\n", "disable --now mitosisd.service\ndaemon --stop\n"
 	for call, want := range map[string]string{
 		"postinst configure": reload, "postinst 1": reload, "postinst 2": reload,
 		"prerm upgrade": "", "prerm failed-upgrade": "", "prerm 1": "",
@@ -61,7 +63,7 @@ func TestOnlyARemovalTouchesTheDaemon(t *testing.T) {
 		cmd := exec.Command(work("deb-control", script), arg)
 		cmd.Env = []string{"PATH=" + fake}
 		if got := outputOf(t, cmd); got != want {
-			t.Errorf("%s ran systemctl %q, want %q", call, got, want)
+			t.Errorf("%s ran %q, want %q", call, got, want)
 		}
 	}
 }

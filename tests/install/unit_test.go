@@ -15,12 +15,12 @@ import (
 	"github.com/runm-project/runm/internal/testbed"
 )
 
-// unit returns the installed unit, with its program's path led into the
+// unit returns the installed unit, with its programs' paths led into the
 // installation's directory.
 func (i installation) unit(t *testing.T) string {
 	text, err := os.ReadFile(i.path("lib/systemd/system/mitosisd.service"))
 	check(t, err)
-	return strings.ReplaceAll(string(text), "\nExecStart=/", "\nExecStart="+work(i.name)+"/")
+	return strings.ReplaceAll(string(text), "="+i.prefix+"/bin/", "="+i.path("bin")+"/")
 }
 
 // verify returns systemd's complaints. For most of them it still exits with 0.
