@@ -23,15 +23,16 @@ const (
 //go:embed workload.py
 var script []byte
 
-// A workload is workload.py with a heap of some size.
+// A workload is workload.py with a heap of some size, or else one of the paper's.
 type workload struct {
-	name  string
-	bytes int
+	name    string
+	bytes   int
+	command string // the paper's only
 }
 
 var (
-	hello   = workload{"Python hello", 0}
-	bigHeap = workload{"1 GiB heap", 1024 * mib}
+	hello   = workload{name: "Python hello"}
+	bigHeap = workload{name: "1 GiB heap", bytes: 1024 * mib}
 )
 
 func readRequest(offset, length int) string { return fmt.Sprint("read ", offset, " ", length) }
@@ -41,6 +42,9 @@ func readRequest(offset, length int) string { return fmt.Sprint("read ", offset,
 func (w workload) request() string { return readRequest(w.bytes/2, page) }
 
 func (w workload) bundle() (*testbed.Bundle, error) {
+	if w.command != "" {
+		return w.paperBundle()
+	}
 	return testbed.NewPythonBundle(script, strconv.Itoa(w.bytes/mib))
 }
 
@@ -69,36 +73,45 @@ func (b *bench) scoped(f func(*bench) error) error {
 }
 
 func (b *bench) runsOf(w workload) int {
-	if w == hello {
+	if w == hello || w == python("hello", 0) {
 		return b.runs
 	}
 	return b.heavyRuns
 }
 
-// A runtime is runm or runc, on a node of its own.
+// A runtime is runm or a peer, on a node of its own.
 type runtime struct {
 	node    *testbed.Node
 	command func(args ...string) *exec.Cmd
 }
 
 // runm starts a node that has seen nothing yet.
-func (b *bench) runm() (runtime, error) {
-	n, err := b.cluster.StartNode()
+func (b *bench) runm() (runtime, error) { return b.runmWith() }
+
+func (b *bench) runmWith(flags ...string) (runtime, error) {
+	key, err := b.cluster.Key()
+	if err != nil {
+		return runtime{}, err
+	}
+	n, err := b.cluster.AddNode()
 	if err != nil {
 		return runtime{}, err
 	}
 	b.onClose(n.Close)
-	return runtime{n, n.Command}, nil
+	return runtime{n, n.Command}, n.StartDaemon(key, flags...)
 }
 
-func (b *bench) runc() (runtime, error) {
+func (b *bench) runc() (runtime, error) { return b.peer("runc") }
+func (b *bench) crun() (runtime, error) { return b.peer("crun") }
+
+func (b *bench) peer(program string) (runtime, error) {
 	n, err := b.cluster.AddNode()
 	if err != nil {
 		return runtime{}, err
 	}
 	b.onClose(n.Close)
 	return runtime{n, func(args ...string) *exec.Cmd {
-		return exec.Command("runc", append([]string{"--root", n.Root}, args...)...)
+		return exec.Command(program, append([]string{"--root", n.Root}, args...)...)
 	}}, nil
 }
 
@@ -141,6 +154,9 @@ func (b *bench) warm(newRuntime func(*bench) (runtime, error), w workload, edits
 	})
 	err = p.Expect("ready")
 	p.warmUp = time.Since(p.Started)
+	for i := 0; i < 2 && w.command != "" && err == nil; i++ {
+		_, err = way(p.itself).take(b, newCall())
+	}
 	return p, err
 }
 
@@ -155,14 +171,23 @@ func finish(p *testbed.Process) error {
 // An origin is a parent, and what its copies start from.
 type origin struct {
 	*parent
-	ref  string        // of its seed, if runm runs it
-	args []string      // the command that starts a copy, less the id
-	took time.Duration // to prepare or checkpoint it
+	imageDir string        // if runc runs it
+	ref      string        // of its seed, if runm runs it
+	args     []string      // the command that starts a copy, less the id
+	took     time.Duration // to prepare or checkpoint it
 }
 
 // seed prepares a new parent under runm, and waits until it is drained.
 func (b *bench) seed(w workload) (*origin, error) {
-	p, err := b.warm((*bench).runm, w)
+	o, err := b.prepared(w, (*bench).runm)
+	if err == nil {
+		_, err = o.node.AwaitDrained(o.ref)
+	}
+	return o, err
+}
+
+func (b *bench) prepared(w workload, newRuntime func(*bench) (runtime, error), edits ...func(*specs.Spec)) (*origin, error) {
+	p, err := b.warm(newRuntime, w, edits...)
 	if err != nil {
 		return nil, err
 	}
@@ -171,8 +196,7 @@ func (b *bench) seed(w workload) (*origin, error) {
 		return nil, err
 	}
 	o.args = []string{"run", "--fork-from", o.ref, "--bundle", p.bundle}
-	_, err = p.node.AwaitDrained(o.ref)
-	return o, err
+	return o, nil
 }
 
 // image checkpoints a new parent under runc. The image is on a tmpfs, so that
@@ -187,7 +211,7 @@ func (b *bench) image(w workload) (*origin, error) {
 		return nil, err
 	}
 	b.onClose(func() error { return os.RemoveAll(dir) })
-	o := &origin{parent: p, args: []string{"restore", "--image-path", dir, "--bundle", p.bundle}}
+	o := &origin{parent: p, imageDir: dir, args: []string{"restore", "--image-path", dir, "--bundle", p.bundle}}
 	_, o.took, err = p.timed("checkpoint", "--leave-running", "--image-path", dir, p.id)
 	return o, err
 }

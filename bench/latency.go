@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -83,29 +84,16 @@ func (b *bench) origins(w workload) (image, seed *origin, err error) {
 // finds the parent's pages already write-protected. Both parents run on.
 func (b *bench) prepare() ([]row, error) {
 	var pauses, drains []float64
-	noteSeed := func(o *origin) error {
+	check := func(o *origin) error {
+		_, err := o.firstOutput(o.runtime, bigHeap.request())
+		return err
+	}
+	ours, theirs, err := interleave(b.heavyRuns, b.saver((*bench).seed, bigHeap, func(o *origin) error {
 		seed, err := o.node.Inspect(o.ref)
 		pauses = append(pauses, float64(seed.PauseMicros)/1000)
 		drains = append(drains, float64(seed.DrainMicros)/1000)
-		return err
-	}
-	by := func(save func(*bench, workload) (*origin, error)) sampler {
-		return func() (took float64, err error) {
-			err = b.scoped(func(b *bench) error {
-				o, err := save(b, bigHeap)
-				if err != nil {
-					return err
-				}
-				took = millis(o.took)
-				if _, err := o.firstOutput(o.runtime, bigHeap.request()); err != nil || o.ref == "" {
-					return err
-				}
-				return noteSeed(o)
-			})
-			return took, err
-		}
-	}
-	ours, theirs, err := interleave(b.heavyRuns, by((*bench).seed), by((*bench).image))
+		return errors.Join(err, check(o))
+	}), b.saver((*bench).image, bigHeap, check))
 	if err != nil {
 		return nil, err
 	}
@@ -114,6 +102,21 @@ func (b *bench) prepare() ([]row, error) {
 		alone("  the parent's pause", "ms", pauses...),
 		alone("  until drained", "ms", drains...),
 	}, nil
+}
+
+// saver times a prepare or a checkpoint of a new parent, which it then shows to then.
+func (b *bench) saver(save func(*bench, workload) (*origin, error), w workload, then func(*origin) error) sampler {
+	return func() (took float64, err error) {
+		err = b.scoped(func(b *bench) error {
+			o, err := save(b, w)
+			if err != nil {
+				return err
+			}
+			took = millis(o.took)
+			return then(o)
+		})
+		return took, err
+	}
 }
 
 const loopChildren = 200
@@ -155,20 +158,19 @@ func (o *origin) runmForkLoop() (float64, error) {
 }
 
 func (p *parent) osForkLoop() (float64, error) {
-	want, err := p.lastWords()
-	if err != nil {
-		return 0, err
-	}
 	settle()
 	start := time.Now()
-	if err := p.Send(fmt.Sprint("fork ", loopChildren)); err != nil {
-		return 0, err
-	}
-	for range loopChildren {
-		if err := p.Expect(want); err != nil {
-			return 0, err
-		}
-	}
-	err = p.Expect("done")
+	err := p.forkAndWait(loopChildren)
 	return millis(time.Since(start)) / loopChildren, err
+}
+
+func (p *parent) forkAndWait(count int) error {
+	want, err := p.lastWords()
+	if err := errors.Join(err, p.Send(fmt.Sprint("fork ", count))); err != nil {
+		return err
+	}
+	if err := expectTimes(p.Process, want, count); err != nil {
+		return err
+	}
+	return p.Expect("done")
 }

@@ -10,6 +10,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	goruntime "runtime"
 	"slices"
 	"strings"
 	"time"
@@ -23,26 +24,44 @@ type measure struct {
 	run  func(*bench) ([]row, error)
 }
 
-var measures = []measure{
+var measures = slices.Concat([]measure{
 	{"cold-hello", func(b *bench) ([]row, error) { return b.coldStart(hello) }},
 	{"cold-heap", func(b *bench) ([]row, error) { return b.coldStart(bigHeap) }},
-	{"start-hello", func(b *bench) ([]row, error) { return b.localStart(hello, 5) }},
-	{"start-heap", func(b *bench) ([]row, error) { return b.localStart(bigHeap, 30) }},
+	{"start-hello", func(b *bench) ([]row, error) { return b.localStart(hello, 10) }},
+	{"start-heap", func(b *bench) ([]row, error) { return b.localStart(bigHeap, 150) }},
 	{"remote", (*bench).remoteStart},
 	{"round-trips", (*bench).roundTrips},
 	{"prepare", (*bench).prepare},
 	{"loop", (*bench).forkLoop},
 	{"fetch", (*bench).fetchedShare},
 	{"memory", (*bench).sharedMemory},
+	{"large-fork", (*bench).largeFork},
+	{"true", (*bench).trivialRun},
+	{"prepare-467", (*bench).paperPrepare},
+	{"sustained", (*bench).sustained},
+	{"bulk", (*bench).bulkRead},
+	{"ablation", (*bench).ablation},
+	{"grow-heap", (*bench).heapGrowth},
+	{"grow-mappings", (*bench).mappingGrowth},
+	{"grow-threads", (*bench).threadGrowth},
+	{"grow-children", (*bench).crowd},
 	{"spikes-image", func(b *bench) ([]row, error) { return b.spikes("image") }},
 	{"spikes-model", func(b *bench) ([]row, error) { return b.spikes("model") }},
 	{"handover", (*bench).handover},
 	{"finra", (*bench).finra},
+}, paperMeasures())
+
+func paperMeasures() (all []measure) {
+	for _, w := range paperWorkloads {
+		all = append(all, measure{w.name, func(b *bench) ([]row, error) { return b.evaluate(w) }})
+	}
+	return all
 }
 
 type options struct {
 	bin, peers, json string
 	runs, heavyRuns  int
+	children         int
 	measures         []measure
 
 	trace  []spike
@@ -73,14 +92,15 @@ func parseFlags() (options, error) {
 	flag.StringVar(&opts.json, "json", ".cache/bench.json", "the `file` to write every sample to")
 	flag.IntVar(&opts.runs, "runs", 30, "samples of a measure that takes milliseconds")
 	flag.IntVar(&opts.heavyRuns, "heavy-runs", 5, "samples of a measure that takes seconds")
+	flag.IntVar(&opts.children, "children", 10_000, "how many the sustained measure forks")
 	trace := flag.String("trace", "", "a CSV `file` of calls a minute, in the format of the Azure Functions Trace 2019 (default a made-up spike)")
 	flag.DurationVar(&opts.minute, "minute", 6*time.Second, "how long a minute of the trace lasts")
 	flag.Float64Var(&opts.peak, "peak", 15, "calls a second, for each processor, in the trace's busiest minute")
 	picked := flag.String("measures", strings.Join(names, ","), "what to measure")
 	flag.Parse()
 
-	if opts.runs < 1 || opts.heavyRuns < 1 {
-		return opts, errors.New("-runs and -heavy-runs must be at least 1")
+	if opts.runs < 1 || opts.heavyRuns < 1 || opts.children < goruntime.NumCPU() {
+		return opts, errors.New("-runs and -heavy-runs must be at least 1, and -children as many as the processors")
 	}
 	if opts.minute < time.Second || opts.peak < 1 {
 		return opts, errors.New("-minute must be at least 1s, and -peak at least 1")

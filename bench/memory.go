@@ -48,7 +48,7 @@ func (b *bench) fetchedShare() ([]row, error) {
 
 const liveChildren = 100
 
-var sharedHeap = workload{"256 MiB heap", 256 * mib}
+var sharedHeap = workload{name: "256 MiB heap", bytes: 256 * mib}
 
 // sharedMemory weighs a node with live children that have each read the whole
 // heap. The growth of /proc/meminfo checks the sum, on an otherwise idle machine.

@@ -28,6 +28,7 @@ type row struct {
 	Met      *bool   `json:"met,omitempty"`
 
 	Timelines []timeline `json:"timelines,omitempty"`
+	Cells     []cell     `json:"cells,omitempty"`
 }
 
 func alone(name, unit string, samples ...float64) row {
@@ -70,7 +71,7 @@ type report struct {
 
 func newReport(bin string) (*report, error) {
 	r := &report{Date: time.Now().UTC().Truncate(time.Second), Machine: describeMachine()}
-	for _, program := range []string{filepath.Join(bin, "runm"), "runc", "criu"} {
+	for _, program := range []string{filepath.Join(bin, "runm"), "runc", "crun", "criu"} {
 		out, err := exec.Command(program, "--version").Output()
 		if err != nil {
 			return nil, fmt.Errorf("%s --version: %w (make bench sets it up)", program, err)
@@ -102,6 +103,18 @@ func (r *report) print(out io.Writer) error {
 	for _, row := range r.Rows {
 		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\t%s\t%s\t%s\n", row.Name, len(row.Runm.Samples), row.Runm.cells(row.Unit),
 			row.PeerName, row.Peer.cells(row.Unit), row.ratio(), row.Target, row.verdict())
+	}
+	for _, row := range r.Rows {
+		if workload, _, _ := strings.Cut(row.Name, ":"); len(row.Cells) > 0 {
+			fmt.Fprintf(table, "\n%s\tstart-up\tp99\texecution\tp99\tMiB each\tcalls a core-second\n", workload)
+		}
+		for _, c := range row.Cells {
+			fmt.Fprintf(table, "  %s\t%s\t%s\t", c.Way, c.Start.cells("ms"), c.Execution.cells("ms"))
+			if c.Rate > 0 {
+				fmt.Fprintf(table, "%s\t%s", figure(c.Memory), figure(c.Rate))
+			}
+			fmt.Fprintln(table)
+		}
 	}
 	return table.Flush()
 }

@@ -80,3 +80,12 @@ func cpuTicks() (ticks int) {
 	}
 	return ticks
 }
+
+// busyTime returns how long the machine's processors have worked, in all.
+func busyTime() time.Duration {
+	const tick = 10 * time.Millisecond
+	stat, _ := os.ReadFile("/proc/stat") // Without it, a rate is infinite.
+	var user, nice, system, idle, waiting, irq, softIRQ time.Duration
+	_, _ = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &waiting, &irq, &softIRQ)
+	return (user + nice + system + irq + softIRQ) * tick
+}

@@ -26,6 +26,9 @@ type Windows struct {
 // pattern, that is the block of the given size that holds it.
 func (w *Windows) Around(addr, block uint64) span.Span {
 	page := span.Page(addr)
+	if withoutWindows {
+		return page
+	}
 	window := span.Span{Start: addr / block * block, End: addr/block*block + block}
 
 	slot := len(w.recent) - 1

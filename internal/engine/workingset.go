@@ -31,7 +31,7 @@ type WorkingSet struct {
 func (w *WorkingSet) Enlist() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.enlisted == recorders {
+	if w.enlisted == recorders || withoutWorkingSets {
 		return false
 	}
 	w.enlisted++
