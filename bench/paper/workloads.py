@@ -72,6 +72,7 @@ def image() -> Work:
 
 
 def pagerank() -> Work:
+    sys.modules["matplotlib"] = None  # type: ignore[assignment]  # igraph would load it, to draw with.
     import igraph
     random.seed(1)
     graph = igraph.Graph.Barabasi(100_000, 10)
