@@ -108,7 +108,7 @@ def call(work: Work, n: int) -> None:
 def main(name: str, heap_mib: str = "0") -> None:
     work = globals()[name]()
     heap = os.urandom(1 << 20) * int(heap_mib)
-    children = []
+    children: List[int] = []
     say("ready")
     for request in sys.stdin:
         verb, *numbers = request.split()
