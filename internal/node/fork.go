@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -30,6 +31,7 @@ type brood struct {
 	seed      *seed
 	blueprint *blueprint
 	began     time.Time
+	built     atomic.Int64
 	reporting sync.Mutex
 
 	// Each channel has a slot for every child that may be in that state.
@@ -132,6 +134,9 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 	c, pid, err := b.build(starting)
 	b.metrics.Forks.Note(began, err)
 	give(b.building)
+	if b.built.Add(1) == int64(b.Count) { // Else a child could not end its own output.
+		control.CloseFiles(b.session.Files)
+	}
 	if err != nil {
 		return err
 	}

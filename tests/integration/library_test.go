@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"testing"
@@ -79,4 +80,28 @@ func TestChildPreparesItselfThroughItsForkSocket(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestReaderSeesAChildCloseItsOutput(t *testing.T) {
+	node := newNode(t)
+	ref := node.Prepare(node.Warm(pythonBundle(t, "holder.py")).ID)
+	stdin, orders, err := os.Pipe()
+	must(t, err)
+	defer stdin.Close()
+	defer orders.Close()
+	out, stdout, err := os.Pipe()
+	must(t, err)
+	defer out.Close()
+	child, err := libmitosis.Node{Dir: node.Dir, Root: node.Root}.Fork(t.Context(), ref, libmitosis.ForkOptions{Stdin: stdin, Stdout: stdout})
+	must(t, errors.Join(err, stdout.Close()))
+
+	_, err = fmt.Fprintln(orders, "os.close(1), os.read(0, 1), os._exit(7)")
+	must(t, errors.Join(err, out.SetReadDeadline(time.Now().Add(testbed.Patience()))))
+	if _, err := out.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		t.Errorf("the read gave %v", err)
+	}
+	must(t, orders.Close())
+	if status, err := child.Wait(); status != 7 || err != nil {
+		t.Errorf("the child ended with %d, %v", status, err)
+	}
 }
