@@ -6,7 +6,7 @@
 //
 //	RUNM_BIN            a directory with runm and mitosisd, instead of building them
 //	RUNM_TEST_ENGINE    the daemons' --engine
-//	RUNM_TEST_PROGRAMS  a directory with testdata/*.c and examples/map compiled, instead of compiling them
+//	RUNM_TEST_PROGRAMS  a directory with testdata's programs and examples/map compiled, instead of compiling them
 //	RUNM_TEST_ROUNDS    the fault test's rounds: N, or FIRST-LAST
 //	RUNM_TEST_SEEDS     the property test's random seeds: N, or FIRST-LAST
 //	RUNM_TEST_SLOWDOWN  a factor for every deadline
@@ -55,7 +55,7 @@ func buildRunm(dir string) error {
 	return runTool("go", "build", "-buildvcs=false", "-tags", "seccomp", "-o", dir+"/", "../../cmd/...")
 }
 
-// installPrograms fills dir with testdata, and with NAME for each NAME.c in it.
+// installPrograms fills dir with testdata, and with NAME for each NAME.c or NAME.go in it.
 func installPrograms(dir string) error {
 	if err := os.CopyFS(dir, os.DirFS("testdata")); err != nil {
 		return err
@@ -72,7 +72,12 @@ func installPrograms(dir string) error {
 			return err
 		}
 	}
-	return runTool("go", "build", "-buildvcs=false", "-o", dir+"/", "../../examples/map")
+	for _, source := range []string{"testdata/table.go", "../../examples/map"} {
+		if err := runTool("go", "build", "-buildvcs=false", "-o", dir+"/", source); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func runTool(name string, args ...string) error {

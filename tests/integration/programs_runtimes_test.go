@@ -85,7 +85,6 @@ func TestProgramJava(t *testing.T) {
 }
 
 func TestProgramGo(t *testing.T) {
-	must(t, runTool("go", "build", "-buildvcs=false", "-o", appDir(testbed.Scratch())+"/", "testdata/table.go"))
 	// The setting makes the runtime use MADV_FREE.
 	b := newBundle(t, "/app/table").LikeDocker().Edit(withEnv("GODEBUG=madvdontneed=0", "GOGC=20"))
 
