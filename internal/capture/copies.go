@@ -3,7 +3,6 @@ package capture
 import (
 	"context"
 	"fmt"
-	"io"
 	"os"
 	"path"
 	"runtime"
@@ -135,7 +134,7 @@ func (j *job) finishWritten() error {
 	for i := range j.frozen.files {
 		held := &j.frozen.files[i]
 		if w := j.copies.byInode[inode{held.stat.Dev, held.stat.Ino}]; w != nil && w.Size == d.MappedFiles[i].Size {
-			held.copy = io.NewSectionReader(j.pages.File(), int64(w.Offset), int64(w.Pages().Len()))
+			held.copy, held.pages = w.Pages(), j.pages
 			mapped[d.MappedFiles[i].Path] = w
 		}
 	}

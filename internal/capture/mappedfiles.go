@@ -3,7 +3,6 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"runtime"
 	"sort"
@@ -17,6 +16,7 @@ import (
 	"github.com/runm-project/runm/internal/digest"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/store"
 )
 
 // heldFile is a file that the parent had mapped. The seed keeps it open, for
@@ -25,8 +25,9 @@ type heldFile struct {
 	file *os.File // nil if the seed serves none of its pages
 	path string
 	stat unix.Stat_t
-	// copy is the seed's own, if the parent wrote the file.
-	copy *io.SectionReader
+	// copy is where the seed's own lies in pages, if the parent wrote the file.
+	copy  span.Span
+	pages *store.Store
 }
 
 // fileOf returns the link in /proc to the file that an area maps.
@@ -126,9 +127,8 @@ func (f *Frozen) digestFiles(digests *digest.Cache) error {
 
 // read reads the file as it was at the prepare, with zeros past its end.
 func (h *heldFile) read(b []byte, offset int64) error {
-	if h.copy != nil {
-		_, err := h.copy.ReadAt(b, offset)
-		return err
+	if !h.copy.Empty() {
+		return h.readCopy(b, h.copy.Start+uint64(offset))
 	}
 	if _, err := readPadded(h.file, b, offset); err != nil {
 		return err
@@ -140,6 +140,18 @@ func (h *heldFile) read(b []byte, offset int64) error {
 	}
 	if now.Size != h.stat.Size || now.Mtim != h.stat.Mtim {
 		return errors.New("the parent's " + strconv.Quote(h.path) + " has been overwritten since the prepare; give the child's root a copy of the old one, or prepare again")
+	}
+	return nil
+}
+
+// readCopy leaves out the file's holes, where not every store can be read.
+func (h *heldFile) readCopy(b []byte, at uint64) error {
+	clear(b)
+	wanted := span.Span{End: uint64(len(b))}.Plus(at).Clip(h.copy)
+	for _, run := range h.pages.Missing(span.Set{wanted}).Missing(wanted) {
+		if _, err := h.pages.File().ReadAt(b[run.Start-at:run.End-at], int64(run.Start)); err != nil {
+			return err
+		}
 	}
 	return nil
 }

@@ -2,7 +2,6 @@ package capture
 
 import (
 	"errors"
-	"io"
 	"os"
 	"time"
 
@@ -50,9 +49,7 @@ func (f *Frozen) Save() *Saved {
 	}
 	for _, held := range f.files {
 		file := savedFile{File: ledger.Of(held.file), Path: held.path, Size: held.stat.Size, Modified: held.stat.Mtim}
-		if held.copy != nil {
-			_, file.CopyOffset, file.CopySize = held.copy.Outer()
-		}
+		file.CopyOffset, file.CopySize = int64(held.copy.Start), int64(held.copy.Len())
 		s.Files = append(s.Files, file)
 	}
 	return s
@@ -94,9 +91,7 @@ func Recover(estate *ledger.Estate, s *Saved, d *descriptor.Descriptor, pages *s
 	}
 	for _, file := range s.Files {
 		held := heldFile{file: take(file.File), path: file.Path, stat: unix.Stat_t{Size: file.Size, Mtim: file.Modified}}
-		if file.CopySize > 0 {
-			held.copy = io.NewSectionReader(pages.File(), file.CopyOffset, file.CopySize)
-		}
+		held.copy, held.pages = span.Span{End: uint64(file.CopySize)}.Plus(uint64(file.CopyOffset)), pages
 		f.files = append(f.files, held)
 	}
 	return f, err

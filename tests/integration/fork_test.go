@@ -326,6 +326,15 @@ func TestChildsClocksNeverStepBack(t *testing.T) {
 	}
 }
 
+// One that the parent wrote is paged from the seed's copy, if it is this large.
+func TestMappedFilesKeepTheirHoles(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(`os.pwrite(fd := os.open("/tmp/sparse", os.O_RDWR | os.O_CREAT), b"x" * (2 << 20), 30 << 20)`)
+	parent.Evaluates(`setattr(m := libc.mmap, "restype", ctypes.c_void_p), (p := m(None, 32 << 20, mmap.PROT_READ, mmap.MAP_PRIVATE, fd, 0)), os.close(fd)`)
+	node.Fork(node.Prepare(parent.ID), b).Answers(`ctypes.string_at(p + (30 << 20) - 1, 2), "/tmp/sparse" in open("/proc/self/maps").read()`, `(b'\x00x', False)`)
+}
+
 func TestMappedFilesComeFromTheSeedWhereTheRootDiffers(t *testing.T) {
 	hereAndThere(t, func(t *testing.T, origin, target *node) {
 		dir, parents := volume(t, map[string]string{"library": "old"})
