@@ -3,12 +3,14 @@ package container
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
 	"github.com/opencontainers/runc/libcontainer/intelrdt"
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/sirupsen/logrus"
 )
 
 // Limits are changes to a container's limits. What is unset stays as it is.
@@ -29,6 +31,9 @@ func Update(root, id string, limits Limits) error {
 	config := c.Config()
 	cgroup := *config.Cgroups
 	cgroup.Resources = new(mergeResources(*cgroup.Resources, limits.LinuxResources))
+	if cgroup.Systemd && cgroups.IsCgroup2UnifiedMode() && preferIdle(cgroup.Resources) {
+		logrus.Warn("unable to apply both a CPU weight and cpu.idle through systemd; the weight is ignored")
+	}
 	config.Cgroups = &cgroup
 	if err := updateIntelRdt(c, &config, limits); err != nil {
 		return err
@@ -66,6 +71,18 @@ func mergeResources(r cgroups.Resources, changes specs.LinuxResources) cgroups.R
 		mergeBlockIO(&r, changes.BlockIO)
 	}
 	return r
+}
+
+// preferIdle drops the weight of an idle cgroup, and reports whether it had one. systemd's
+// manager would ignore it too, but then write it to the kernel, and fail.
+func preferIdle(r *cgroups.Resources) bool {
+	if (r.CPUIdle == nil || *r.CPUIdle == 0) && strings.TrimSpace(r.Unified["cpu.idle"]) != "1" {
+		return false
+	}
+	had := r.CpuWeight != 0 || r.Unified["cpu.weight"] != ""
+	r.CpuShares, r.CpuWeight = 0, 0
+	delete(r.Unified, "cpu.weight")
+	return had
 }
 
 // set treats zero as unset, as engines and cgroup managers do.

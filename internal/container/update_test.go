@@ -52,3 +52,17 @@ func TestMergeResources(t *testing.T) {
 		})
 	}
 }
+
+func TestIdleWinsOverAWeight(t *testing.T) {
+	for _, r := range []cgroups.Resources{
+		{CPUIdle: new(int64(1)), CpuShares: 200, CpuWeight: 29},
+		{Unified: map[string]string{"cpu.idle": "1", "cpu.weight": "8"}},
+	} {
+		if !preferIdle(&r) || r.CpuWeight != 0 || r.Unified["cpu.weight"] != "" || preferIdle(&r) {
+			t.Errorf("it left %+v", r)
+		}
+	}
+	if busy := (cgroups.Resources{CPUIdle: new(int64(0)), CpuWeight: 29}); preferIdle(&busy) || busy.CpuWeight != 29 {
+		t.Errorf("it left %+v", busy)
+	}
+}
