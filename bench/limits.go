@@ -22,11 +22,11 @@ func (b *bench) largeFork() ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	ours, theirs, err := interleave(2+b.runs, seed.locally().timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
+	ours, theirs, err := interleave(recorders+b.runs, seed.locally().timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
 	if err != nil {
 		return nil, err
 	}
-	return []row{versus("libmitosis fork, 1 GiB heap", ours[2:], osFork, theirs[2:]).slowerByAtMost(0.25)}, nil
+	return []row{versus("libmitosis fork, 1 GiB heap", ours[recorders:], osFork, theirs[recorders:]).slowerByAtMost(0.25)}, nil
 }
 
 // trivialRun times `run` of true to its end: under runm, while its daemon runs, and under
@@ -59,13 +59,13 @@ func (b *bench) trivialRun() ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	forks, crunRuns, err := interleave(2+b.runs, func() (float64, error) { return seed.firstOutput(seed.runtime, hello.request()) }, underCrun)
+	forks, crunRuns, err := interleave(recorders+b.runs, func() (float64, error) { return seed.firstOutput(seed.runtime, hello.request()) }, underCrun)
 	if err != nil {
 		return nil, err
 	}
 	return []row{
 		versus("run of true", ours, "runc run", theirs).fasterBy(2),
-		versus("run --fork-from, "+hello.name, forks[2:], "crun run of true", crunRuns[2:]).fasterBy(1),
+		versus("run --fork-from, "+hello.name, forks[recorders:], "crun run of true", crunRuns[recorders:]).fasterBy(1),
 	}, nil
 }
 

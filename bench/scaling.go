@@ -11,9 +11,11 @@ import (
 	"github.com/runm-project/runm/libmitosis"
 )
 
+// recorders is how many of a seed's first children record its working set.
+const recorders = 2
+
 // settled samples a way once its first children have recorded the working set.
 func settled(runs int, sample sampler) (samples []float64, _ error) {
-	const recorders = 2
 	for range recorders + runs {
 		x, err := sample()
 		if err != nil {
