@@ -3,7 +3,7 @@
 name: runm
 version: ${VERSION}
 release: 1
-arch: amd64
+arch: ${ARCH}
 section: admin
 maintainer: The runm maintainers
 homepage: https://github.com/runm-project/runm

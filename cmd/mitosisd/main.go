@@ -1,3 +1,5 @@
+//go:build amd64
+
 // Mitosisd is a node's daemon. `runm daemon` executes it, and any runm command
 // that needs it starts it.
 package main

@@ -68,6 +68,9 @@ func orderDaemon(c *cli.Context, order string) (err error) {
 
 // execDaemon replaces runm with mitosisd, which holds what would slow its start.
 func execDaemon(args ...string) error {
+	if err := control.RequireArch(); err != nil {
+		return err
+	}
 	path, err := control.DaemonPath()
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -41,7 +42,7 @@ func prepare(c *cli.Context, root, id string) error {
 		return err
 	}
 	// Another user would only hear that an engine's container does not exist.
-	if err := control.RequireRoot(); err != nil {
+	if err := cmp.Or(control.RequireArch(), control.RequireRoot()); err != nil {
 		return err
 	}
 	// A mistyped id must not start a daemon.

@@ -50,6 +50,9 @@ func atSocket(dir, name string, f func(*net.UnixAddr) error) error {
 
 // Dial connects to the daemon in a node's directory.
 func Dial(node string) (*Conn, error) {
+	if err := RequireArch(); err != nil {
+		return nil, err
+	}
 	c := new(Conn)
 	err := atSocket(NodeDir(node), socketFile, func(addr *net.UnixAddr) (err error) {
 		// EAGAIN means that its backlog is full.

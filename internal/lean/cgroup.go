@@ -89,7 +89,7 @@ func (b *builder) joinV1(p *stub.Program) {
 	delete(dirs, "")
 	for _, dir := range slices.Compact(slices.Sorted(maps.Values(dirs))) {
 		what := "join the cgroup " + dir
-		tasks := p.Call(what, unix.SYS_OPEN, dir+"/tasks", unix.O_WRONLY).Result()
+		tasks := p.Call(what, unix.SYS_OPENAT, unix.AT_FDCWD, dir+"/tasks", unix.O_WRONLY).Result()
 		p.Call(what, unix.SYS_WRITE, tasks, "0", 1)
 		p.Call(what, unix.SYS_CLOSE, tasks)
 	}

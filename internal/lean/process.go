@@ -100,7 +100,7 @@ func (b *builder) plainStdio(p *stub.Program) (*os.File, error) {
 func install(p *stub.Program, f *os.File, fds ...int) {
 	passed := p.Pass(f)
 	for _, fd := range fds {
-		p.Call("set up stdio", unix.SYS_DUP2, passed, fd)
+		p.Call("set up stdio", unix.SYS_DUP3, passed, fd, 0)
 	}
 	p.Call("set up stdio", unix.SYS_CLOSE, passed)
 }

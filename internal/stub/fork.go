@@ -1,3 +1,7 @@
+// arm64 has no dup2.
+
+//go:build amd64
+
 package stub
 
 import (
