@@ -15,6 +15,9 @@ import (
 // ErrKilled means that the node killed a child, as when a page could not be had.
 var ErrKilled = errors.New("the child was killed")
 
+// ForkSocketPath is where a child finds the socket of ForkOptions.ForkSocket.
+const ForkSocketPath = control.ChildSocketDir + "/" + control.ForkSocketFile
+
 // ForkOptions are the choices of a Fork.
 type ForkOptions struct {
 	// Bundle is the directory of the child's OCI bundle. Empty means the
@@ -25,7 +28,7 @@ type ForkOptions struct {
 	// other node.
 	Eager bool
 	// ForkSocket, if set, lets the child prepare itself, with these options, through
-	// a fork socket at /dev/runm-fork/socket. A child has its parent's environment, so
+	// a fork socket at ForkSocketPath. A child has its parent's environment, so
 	// it is the parent that must be started with that path in $RUNM_FORK_SOCKET.
 	ForkSocket *PrepareOptions
 	// The child's stdio. Nil means /dev/null. The caller may close its own

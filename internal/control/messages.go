@@ -125,6 +125,9 @@ type OfferReply struct {
 // ForkSocketFile is the name of a fork socket.
 const ForkSocketFile = "socket"
 
+// ChildSocketDir is where a child of a Fork request has its ForkSocketFile.
+const ChildSocketDir = "/dev/runm-fork"
+
 // Program is what a child's own bundle would have run.
 type Program struct {
 	Args, Env []string

@@ -12,6 +12,7 @@ import (
 
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/control"
 )
 
 // blueprint is a bundle from which the daemon makes any number of children.
@@ -98,7 +99,7 @@ func (b *blueprint) hasRoot() bool {
 func (b *blueprint) withForkSocket(dir string) *blueprint {
 	spec := *b.spec
 	spec.Mounts = append(slices.Clip(spec.Mounts), specs.Mount{
-		Source: dir, Destination: "/dev/runm-fork", Options: []string{"bind", "nosuid", "noexec", "nodev", "ro"},
+		Source: dir, Destination: control.ChildSocketDir, Options: []string{"bind", "nosuid", "noexec", "nodev", "ro"},
 	})
 	return &blueprint{dir: b.dir, spec: &spec, options: b.options}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/runm-project/runm/internal/fn/call"
+	"github.com/runm-project/runm/libmitosis"
 )
 
 // A function listens at ListenerFile in ListenerDir. That is a tmpfs, and not a
@@ -18,17 +19,14 @@ const (
 	ListenerFile = "lsnr.sock"
 )
 
-// forkSocket is where libmitosis puts a child's. Children have their parent's
-// environment, so the parent is told, though it has none.
-const forkSocket = "/dev/runm-fork/socket"
-
 // adapt gives a configuration what Fn promises a function.
 func adapt(spec *specs.Spec, f call.Function) {
 	spec.Root.Readonly, spec.Process.Terminal = true, false
 	spec.Process.Env = override(spec.Process.Env, slices.Concat(f.Env, []string{
 		"FN_FORMAT=http-stream",
 		"FN_LISTENER=unix:" + path.Join(ListenerDir, ListenerFile),
-		"RUNM_FORK_SOCKET=" + forkSocket,
+		// Children have their parent's environment, so the parent is told, though it has none.
+		"RUNM_FORK_SOCKET=" + libmitosis.ForkSocketPath,
 	}))
 	maps.DeleteFunc(spec.Annotations, func(key, _ string) bool { return strings.HasPrefix(key, "fork-") })
 
