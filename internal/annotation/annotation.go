@@ -45,10 +45,10 @@ func Read(annotations map[string]string) (Wish, error) {
 	}
 	get := func(key string) (string, bool) {
 		if value, ok := annotations[key+"."+annotations[criContainer]]; ok {
-			return strings.TrimSpace(value), true
+			return ref.Trim(value), true
 		}
 		value, ok := annotations[key]
-		return strings.TrimSpace(value), ok
+		return ref.Trim(value), ok
 	}
 	from, hasFrom := get("fork-from")
 	seed, hasSeed := get("fork-seed")

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/runm-project/runm/internal/control"
@@ -20,7 +19,7 @@ type name struct{ Scope, Name string }
 func (as name) sealContext() string { return as.Scope + "/" + as.Name }
 
 func parseName(word, scope string) (name, error) {
-	as := name{cmp.Or(scope, control.DefaultScope), strings.TrimSpace(word)}
+	as := name{cmp.Or(ref.Trim(scope), control.DefaultScope), ref.Trim(word)}
 	if err := ref.CheckName(as.Name); err != nil {
 		return name{}, err
 	}

@@ -6,12 +6,19 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"unicode"
 )
 
 const (
 	maxName   = 128
 	nameSigns = "._-"
 )
+
+// Trim drops what comes along with a word that is pasted, or read from a file: spaces,
+// line ends, and invisible marks such as that of the byte order.
+func Trim(word string) string {
+	return strings.TrimFunc(word, func(c rune) bool { return unicode.IsSpace(c) || unicode.Is(unicode.Cf, c) })
+}
 
 // CheckName reports whether name can be a seed's name, or a scope. A valid name
 // is also safe as one element of a path.
@@ -23,6 +30,8 @@ func CheckName(name string) error {
 		return errors.New("a name cannot be empty")
 	case name == "." || name == "..":
 		return fmt.Errorf("%q cannot be a name", name)
+	case Trim(name) != name:
+		return fmt.Errorf("invalid name %q: it has spaces or invisible marks around it", Redact(name))
 	case len(name) > maxName || !madeOf(name, nameSigns):
 		return fmt.Errorf("invalid name %q: use 1 to %d letters, digits, '.', '_' or '-'", Redact(name), maxName)
 	}
@@ -41,7 +50,7 @@ func madeOf(s, signs string) bool {
 // it is. Anything else may be a damaged ref, so it loses whatever could be part
 // of a key, along with control characters and excess length.
 func Redact(word string) string {
-	word = strings.TrimSpace(word)
+	word = Trim(word)
 	public, _, _ := strings.Cut(word, "/")
 	if r, err := parsePublic(public); err == nil {
 		// A host is free text, where a key may have landed.

@@ -98,7 +98,7 @@ func (r Ref) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
 
 // Is reports whether word is meant as a ref, of any version, and not as a name.
 func Is(word string) bool {
-	_, _, ok := cutVersion(strings.TrimSpace(word))
+	_, _, ok := cutVersion(Trim(word))
 	return ok
 }
 
@@ -116,7 +116,7 @@ func isVersion(v string) bool {
 // Parse reads a ref, without checking its signature. Its errors wrap
 // ErrMalformed, and quote nothing that may be a key.
 func Parse(word string) (Ref, error) {
-	public, key, _ := strings.Cut(strings.TrimSpace(word), "/")
+	public, key, _ := strings.Cut(Trim(word), "/")
 	r, err := parsePublic(public)
 	switch {
 	case err != nil:

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -159,15 +160,25 @@ func FuzzParse(f *testing.F) {
 	for _, addr := range []string{"", "host:1", "[::1]:7000"} {
 		f.Add(New(NewClusterKey(), addr).Secret())
 	}
+	f.Add("web-1.2")
 	f.Fuzz(func(t *testing.T, word string) {
 		if safe := Redact(word); strings.ContainsFunc(safe, func(c rune) bool { return c < ' ' || c > '~' }) {
 			t.Errorf("Redact gave %q", safe)
 		}
+		if CheckName(word) == nil && (Is(word) || !filepath.IsLocal(word) || filepath.Base(word) != word) {
+			t.Errorf("%q passes for a name", word)
+		}
 		r, err := Parse(word)
+		if again, _ := Parse("\ufeff " + word + "\u200b\r\n"); again != r {
+			t.Errorf("%q is another ref when it is pasted", word)
+		}
+		if err == nil && strings.Contains(RedactAll("a "+word), "/") {
+			t.Errorf("%q keeps its key in a text", word)
+		}
 		if err != nil && !errors.Is(err, ErrMalformed) {
 			t.Errorf("got %v", err)
 		}
-		if err == nil && r.Secret() != strings.TrimSpace(word) {
+		if err == nil && r.Secret() != Trim(word) {
 			t.Errorf("%q is another spelling of %q", word, r.Secret())
 		}
 	})
