@@ -22,6 +22,8 @@ linters:
           allow:
             - github.com/runm-project/runm/internal/fn/
             - github.com/runm-project/runm/internal/etcd$
+            - github.com/runm-project/runm/internal/textfile$
+            - github.com/runm-project/runm/internal/testbed/cost$
           deny:
             - pkg: github.com/runm-project/runm/internal
               desc: the gateway forks through the public libmitosis alone

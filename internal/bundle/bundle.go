@@ -3,20 +3,20 @@
 // The daemon handles many bundles at once, so nothing here changes the
 // process's working directory or resolves a bundle's paths against it. The
 // package imports libcontainer and the runtime specification, and of runm only
-// osthread and ref.
+// osthread, ref and textfile.
 package bundle
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"unicode/utf16"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 // ConfigFile is the name of a bundle's configuration.
@@ -25,16 +25,13 @@ const ConfigFile = "config.json"
 // Load reads and validates the configuration of the bundle in dir.
 func Load(dir string) (*specs.Spec, error) {
 	path := filepath.Join(dir, ConfigFile)
-	data, err := os.ReadFile(path)
+	var spec *linuxSpec
+	err := ReadJSON(path, &spec)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("JSON specification file %s not found", path)
 	}
 	if err != nil {
 		return nil, err
-	}
-	var spec *linuxSpec
-	if err := Decode(data, &spec); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	if spec == nil {
 		return nil, errors.New("config cannot be null")
@@ -56,39 +53,40 @@ type linuxSpec struct {
 	FreeBSD json.RawMessage `json:"freebsd,omitempty"`
 }
 
-// Decode parses the JSON value at the start of data into v. It takes a
-// byte-order mark and UTF-16, as editors on Windows write them, and gives the
-// line of a syntax error.
-func Decode(data []byte, v any) error {
-	data = toUTF8(data)
-	if len(bytes.TrimSpace(data)) == 0 {
+// maxJSON is well above the 6 MiB of arguments and environment that execve takes.
+const maxJSON = 16 << 20
+
+// ReadJSON parses the value at the start of a file into v. The file may be as
+// editors on Windows save it, and a syntax error comes with its line.
+func ReadJSON(path string, v any) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return ReadJSONFrom(f, v)
+}
+
+// ReadJSONFrom is ReadJSON for a file that is open.
+func ReadJSONFrom(f *os.File, v any) error {
+	text, err := textfile.ReadFrom(f, maxJSON)
+	if err != nil {
+		return err
+	}
+	if err := decode(text, v); err != nil {
+		return fmt.Errorf("%s: %w", f.Name(), err)
+	}
+	return nil
+}
+
+func decode(text []byte, v any) error {
+	if len(bytes.TrimSpace(text)) == 0 {
 		return errors.New("unexpected EOF: the file is empty")
 	}
-	err := json.NewDecoder(bytes.NewReader(data)).Decode(v)
+	err := json.NewDecoder(bytes.NewReader(text)).Decode(v)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		before := data[:min(int(syntax.Offset), len(data))]
+		before := text[:min(int(syntax.Offset), len(text))]
 		return fmt.Errorf("line %d: %w", 1+bytes.Count(before, []byte("\n")), err)
 	}
 	return err
-}
-
-// toUTF8 needs no byte-order mark: JSON opens with an ASCII character, so a
-// zero in the first two bytes gives UTF-16 away.
-func toUTF8(data []byte) []byte {
-	var order binary.ByteOrder
-	switch {
-	case len(data) < 2:
-	case data[0] == 0xff && data[1] == 0xfe, data[0] != 0 && data[1] == 0:
-		order = binary.LittleEndian
-	case data[0] == 0xfe && data[1] == 0xff, data[0] == 0 && data[1] != 0:
-		order = binary.BigEndian
-	}
-	if order != nil {
-		units := make([]uint16, len(data)/2)
-		for i := range units {
-			units[i] = order.Uint16(data[2*i:])
-		}
-		data = []byte(string(utf16.Decode(units)))
-	}
-	return bytes.TrimPrefix(data, []byte("\ufeff"))
 }

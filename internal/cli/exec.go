@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -77,13 +76,9 @@ func execProcess(c *cli.Context) (status int, err error) {
 }
 
 func processFromFile(path string) (*specs.Process, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
 	var process specs.Process
-	if err := bundle.Decode(data, &process); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+	if err := bundle.ReadJSON(path, &process); err != nil {
+		return nil, err
 	}
 	return &process, nil
 }

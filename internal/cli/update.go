@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"os"
 	"strconv"
 
@@ -66,14 +65,10 @@ func update(c *cli.Context, root, id string) (err error) {
 }
 
 func resourcesFromFile(path string) (r specs.LinuxResources, err error) {
-	var data []byte
 	if path == "-" {
-		data, err = io.ReadAll(os.Stdin)
+		err = bundle.ReadJSONFrom(os.Stdin, &r)
 	} else {
-		data, err = os.ReadFile(path)
-	}
-	if err == nil {
-		err = bundle.Decode(data, &r)
+		err = bundle.ReadJSON(path, &r)
 	}
 	return r, err
 }

@@ -11,6 +11,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -33,7 +34,7 @@ func Main(args []string) int {
 	flags.BoolVar(&config.StandIn, "stand-in", false, "serve what the last daemon has left, until another comes")
 	checkOnly := flags.Bool("check", false, "say what this host supports, and exit")
 	_ = flags.Parse(args) // It exits on an error.
-	flags.Visit(func(f *flag.Flag) { given[f.Name] = f.Value.String() })
+	flags.Visit(func(f *flag.Flag) { given[f.Name] = strings.TrimSpace(f.Value.String()) })
 
 	var err error
 	switch {

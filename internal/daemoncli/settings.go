@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -17,12 +16,11 @@ import (
 
 	"github.com/docker/go-units"
 	"github.com/pelletier/go-toml/v2"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/runm-project/runm/internal/daemonflag"
 	"github.com/runm-project/runm/internal/node"
 	"github.com/runm-project/runm/internal/registry"
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 const (
@@ -35,15 +33,14 @@ type values map[string]string
 
 // addFile adds what a configuration file sets, and v does not.
 func (v values) addFile(path string, optional bool) error {
-	f, err := os.Open(path)
+	text, err := textfile.Read(path, maxFile)
 	if optional && errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	if err != nil {
 		return fmt.Errorf("read the configuration: %w", err)
 	}
-	defer f.Close()
-	found, err := parseFile(f, filepath.Dir(path))
+	found, err := parseFile(text, filepath.Dir(path))
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
@@ -52,15 +49,8 @@ func (v values) addFile(path string, optional bool) error {
 	return nil
 }
 
-// parseFile reads TOML, in UTF-8 or UTF-16. A relative path starts at dir.
-func parseFile(r io.Reader, dir string) (values, error) {
-	text, err := io.ReadAll(io.LimitReader(transform.NewReader(r, unicode.BOMOverride(transform.Nop)), maxFile+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(text) > maxFile {
-		return nil, fmt.Errorf("it is over the limit of %d bytes", maxFile)
-	}
+// parseFile reads TOML. A relative path starts at dir.
+func parseFile(text []byte, dir string) (values, error) {
 	var table map[string]any
 	if err := toml.Unmarshal(text, &table); err != nil {
 		if bad := (*toml.DecodeError)(nil); errors.As(err, &bad) {
@@ -74,13 +64,13 @@ func parseFile(r io.Reader, dir string) (values, error) {
 	}
 	delete(table, "version")
 
-	found := make(values)
+	found, flags := make(values), daemonflag.All()
 	for _, key := range slices.Sorted(maps.Keys(table)) {
-		flags := daemonflag.All()
 		i := slices.IndexFunc(flags, func(f daemonflag.Flag) bool { return f.Name == key && key != "config" })
 		if i < 0 {
 			return nil, fmt.Errorf("there is no setting %q; each has the name of a flag in `runm daemon --help`", key)
 		}
+		var err error
 		if found[key], err = textOf(table[key]); err != nil {
 			return nil, fmt.Errorf("%s %w", key, err)
 		}
@@ -94,7 +84,7 @@ func parseFile(r io.Reader, dir string) (values, error) {
 func textOf(value any) (string, error) {
 	switch value := value.(type) {
 	case string, int64:
-		return fmt.Sprint(value), nil
+		return strings.TrimSpace(fmt.Sprint(value)), nil
 	case []any:
 		var words []string
 		for _, element := range value {
@@ -104,7 +94,7 @@ func textOf(value any) (string, error) {
 			}
 			words = append(words, word)
 		}
-		return strings.Join(words, ","), nil
+		return strings.TrimSpace(strings.Join(words, ",")), nil
 	}
 	return "", errors.New("takes text in quotes, or a whole number")
 }
@@ -115,7 +105,7 @@ func parse[T any](v values, errs *[]error, name, example string, fallback T, f f
 	if !given {
 		return fallback
 	}
-	value, err := f(strings.TrimSpace(text))
+	value, err := f(text)
 	if err != nil {
 		*errs = append(*errs, fmt.Errorf("--%s takes %s, not %q", name, example, text))
 	}

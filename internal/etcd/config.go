@@ -8,10 +8,11 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
-	"os"
 	"strconv"
 	"strings"
 	"unicode"
+
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 // Config says where etcd is, and how to get in.
@@ -63,6 +64,9 @@ func parseURL(text string) (*url.URL, error) {
 	return nil, fmt.Errorf("invalid etcd URL %q: write http://HOST:PORT or https://HOST:PORT", text)
 }
 
+// maxFile has room for a bundle of all public authorities.
+const maxFile = 4 << 20
+
 // tlsConfig returns nil for http.
 func (c Config) tlsConfig(scheme string) (*tls.Config, error) {
 	if scheme == "http" {
@@ -73,7 +77,7 @@ func (c Config) tlsConfig(scheme string) (*tls.Config, error) {
 	}
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if c.CAFile != "" {
-		pem, err := os.ReadFile(c.CAFile)
+		pem, err := textfile.Read(c.CAFile, maxFile)
 		if err != nil {
 			return nil, fmt.Errorf("read --etcd-ca: %w", err)
 		}
@@ -96,8 +100,10 @@ func (c Config) tlsConfig(scheme string) (*tls.Config, error) {
 
 // certificate is read for each connection, so that renewing it takes no restart.
 func (c Config) certificate(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-	pair, err := tls.LoadX509KeyPair(c.CertFile, c.KeyFile)
-	if err != nil {
+	chain, chainErr := textfile.Read(c.CertFile, maxFile)
+	key, keyErr := textfile.Read(c.KeyFile, maxFile)
+	pair, err := tls.X509KeyPair(chain, key)
+	if err := cmp.Or(chainErr, keyErr, err); err != nil {
 		return nil, fmt.Errorf("load --etcd-cert %s with --etcd-key %s: %w", c.CertFile, c.KeyFile, err)
 	}
 	return &pair, nil
@@ -116,12 +122,12 @@ func (c Config) checkUser() error {
 
 // password is read for each login, so that changing it takes no restart.
 func (c Config) password() (string, error) {
-	data, err := os.ReadFile(c.PasswordFile)
+	data, err := textfile.Read(c.PasswordFile, maxFile)
 	if err != nil {
 		// The path is left out: it may be the password itself, given by mistake.
 		return "", fmt.Errorf("read --etcd-password-file: %w; give it a file that holds the password", errors.Unwrap(err))
 	}
-	password := strings.TrimRight(strings.TrimPrefix(string(data), "\ufeff"), "\r\n")
+	password := strings.TrimRight(string(data), "\r\n")
 	if password == "" {
 		return "", fmt.Errorf("%s is empty: put the password of etcd's user %s in it", c.PasswordFile, c.User)
 	}

@@ -1,5 +1,5 @@
 // Package etcd is a connection to etcd that outlasts its servers' failures, and
-// explains mistakes in its settings. It imports nothing of runm's.
+// explains mistakes in its settings. Of runm it imports only textfile.
 package etcd
 
 import (

@@ -18,12 +18,14 @@ import (
 
 	"github.com/runm-project/runm/internal/fn/cluster"
 	"github.com/runm-project/runm/internal/fn/invoker"
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 const (
 	defaultNode    = "/run/runm"
 	defaultRecords = "/var/lib/runm/fn.db"
 	minToken       = 16
+	maxTokenFile   = 64 << 10
 )
 
 type settings struct {
@@ -125,12 +127,12 @@ func (s *settings) guardListener() (err error) {
 		}
 		return nil
 	}
-	text, err := os.ReadFile(s.tokenFile)
+	text, err := textfile.Read(s.tokenFile, maxTokenFile)
 	if err != nil {
 		// The path is left out: it may be the token itself, given by mistake.
 		return fmt.Errorf("read --token-file: %w; give it a file that holds the token", errors.Unwrap(err))
 	}
-	s.token = strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff"))
+	s.token = strings.TrimSpace(string(text))
 	if len(s.token) < minToken || strings.ContainsFunc(s.token, func(c rune) bool { return c <= ' ' || c > '~' }) {
 		return fmt.Errorf("%s must hold one word of %d or more ASCII characters; `openssl rand -hex 32` makes one", s.tokenFile, minToken)
 	}

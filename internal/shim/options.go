@@ -13,7 +13,12 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/anypb"
+
+	"github.com/runm-project/runm/internal/textfile"
 )
+
+// maxFile is the size of the largest config.json that runm reads.
+const maxFile = 16 << 20
 
 // runmOptions turns the options that an engine gave into those of the stock task
 // service, with runm as the binary unless they name another.
@@ -57,7 +62,7 @@ func optionsTable(encoded []byte) ([]byte, error) {
 		return nil, err
 	}
 	if opts.ConfigPath != "" {
-		return os.ReadFile(opts.ConfigPath)
+		return textfile.Read(opts.ConfigPath, maxFile)
 	}
 	return opts.ConfigBody, nil
 }
@@ -86,7 +91,7 @@ func findRunm() (string, error) {
 // slice:prefix:name. nerdctl and the CRI write that on a systemd host, but tell
 // only runc's shim to use the systemd driver.
 func namesSystemdUnit(bundle string) (bool, error) {
-	data, err := os.ReadFile(filepath.Join(bundle, "config.json"))
+	data, err := textfile.Read(filepath.Join(bundle, "config.json"), maxFile)
 	if err != nil {
 		return false, err
 	}

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -9,10 +8,23 @@ import (
 
 	"github.com/runm-project/runm/internal/fn/call"
 	"github.com/runm-project/runm/internal/fn/catalog"
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 // maxDefinition is the size of the largest app, function, trigger or workflow.
 const maxDefinition = 256 << 10
+
+// readDefinition takes a body that may be a file, as its editor has saved it.
+func readDefinition(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	body, err := readBody(w, r, maxDefinition)
+	if err != nil {
+		return nil, err
+	}
+	if body, err = textfile.Decode(body); err != nil {
+		return nil, call.Errorf(http.StatusBadRequest, "Invalid payload: %v", err)
+	}
+	return body, nil
+}
 
 func create[T any](s *Server, add func(context.Context, T) (T, error)) handler {
 	return update(s, func(ctx context.Context, _ string, given T) (T, error) { return add(ctx, given) })
@@ -20,12 +32,12 @@ func create[T any](s *Server, add func(context.Context, T) (T, error)) handler {
 
 func update[T any](s *Server, change func(context.Context, string, T) (T, error)) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		body, err := readBody(w, r, maxDefinition)
+		body, err := readDefinition(w, r)
 		if err != nil {
 			return err
 		}
 		var item T
-		if err := json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &item); err != nil {
+		if err := json.Unmarshal(body, &item); err != nil {
 			return call.Errorf(http.StatusBadRequest, "Invalid JSON: %v", err)
 		}
 		if item, err = change(r.Context(), r.PathValue("id"), item); err != nil {
@@ -80,7 +92,7 @@ func (s *Server) getWorkflow(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) putWorkflow(w http.ResponseWriter, r *http.Request) error {
-	text, err := readBody(w, r, maxDefinition)
+	text, err := readDefinition(w, r)
 	if err != nil {
 		return err
 	}

@@ -1,17 +1,17 @@
 package image
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 // readBundle returns the configuration in dir, with paths that hold anywhere.
@@ -21,8 +21,8 @@ func readBundle(dir string) (*specs.Spec, error) {
 		return nil, err
 	}
 	spec := new(specs.Spec)
-	if err := json.Unmarshal(bytes.TrimPrefix(data, []byte("\ufeff")), spec); err != nil {
-		return nil, fmt.Errorf("its %s is not an OCI configuration in UTF-8: %w", configFile, err)
+	if err := json.Unmarshal(data, spec); err != nil {
+		return nil, fmt.Errorf("its %s is not an OCI configuration: %w", configFile, err)
 	}
 	if spec.Process == nil || spec.Root == nil {
 		return nil, fmt.Errorf("its %s needs a process and a root; `runm spec` writes one", configFile)
@@ -59,5 +59,5 @@ func readTrusted(path string) ([]byte, error) {
 	if !info.Mode().IsRegular() || info.Sys().(*syscall.Stat_t).Uid != 0 || info.Mode()&0o002 != 0 {
 		return nil, fmt.Errorf("%s must be a file of root's that others can't write; chown and chmod it", path)
 	}
-	return io.ReadAll(file)
+	return textfile.ReadFrom(file, maxConfig)
 }

@@ -1,5 +1,6 @@
 // Package image turns a function's image, which is containerd's or a bundle, into
-// the OCI bundle that its containers run. Of runm it imports only call.
+// the OCI bundle that its containers run. Of runm it imports only call,
+// libmitosis and textfile.
 package image
 
 import (
@@ -24,6 +25,7 @@ const BundlePrefix = "bundle:"
 const (
 	configFile = "config.json"
 	rootfsDir  = "rootfs"
+	maxConfig  = 16 << 20 // as in runm
 )
 
 // Source is where images come from.
