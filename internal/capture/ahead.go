@@ -101,18 +101,13 @@ func (j *job) findLarge() (found []*earlyCopy) {
 	return found
 }
 
-// openVersion opens a file if it is still as it was seen. By now the parent may
-// have put a device in its place.
-func openVersion(dir *os.File, name string, seen *unix.Stat_t) (_ *os.File, st unix.Stat_t) {
-	fd, err := unix.Openat2(int(dir.Fd()), name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: inPlace})
-	if err != nil {
+// openVersion opens a file if it is still as it was seen.
+func openVersion(dir *os.File, name string, seen *unix.Stat_t) (*os.File, unix.Stat_t) {
+	f, st, err := openRegular(int(dir.Fd()), name, inPlace)
+	if err == nil && !sameVersion(&st, seen) {
+		f.Close()
 		return nil, st
 	}
-	defer unix.Close(fd)
-	if unix.Fstat(fd, &st) != nil || !sameVersion(&st, seen) {
-		return nil, st
-	}
-	f, _ := openIn(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", fd), unix.O_RDONLY, 0)
 	return f, st
 }
 

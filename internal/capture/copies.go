@@ -60,7 +60,7 @@ func (c *copier) add(f *walked) error {
 		c.frozen.unfilled.add(f.Written, theirs, c.parent.Seed.Memory)
 		return c.count(f.Written)
 	}
-	file, err := openIn(int(f.dir.Fd()), path.Base(f.Path), unix.O_RDONLY, inPlace)
+	file, _, err := openRegular(int(f.dir.Fd()), path.Base(f.Path), inPlace)
 	if err != nil {
 		return err
 	}

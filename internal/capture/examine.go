@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 
@@ -90,7 +91,21 @@ func resetOfFile(d *descriptor.Descriptor, f *descriptor.File) string {
 
 // findLeftOut looks in the container's own /proc for what exec has started.
 func (j *job) findLeftOut() {
-	inner := procfs.Dir(j.dir.Path("root/proc"))
+	root, err := os.Open(j.dir.Path("root"))
+	if err != nil {
+		return
+	}
+	defer root.Close()
+	proc, err := openIn(int(root.Fd()), "proc", unix.O_DIRECTORY, unix.RESOLVE_NO_SYMLINKS)
+	if err != nil {
+		return
+	}
+	defer proc.Close()
+	var fs unix.Statfs_t
+	if unix.Fstatfs(int(proc.Fd()), &fs) != nil || fs.Type != unix.PROC_SUPER_MAGIC {
+		return
+	}
+	inner := procfs.Dir(pathOf(proc))
 	for id := range inner.Processes() {
 		stat, err := procfs.Dir(inner.Path(strconv.Itoa(id))).Stat()
 		if err == nil && id != 1 && stat.Parent() == 0 {

@@ -3,9 +3,17 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
+	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
+
+// syscallStop is the signal of a stop on the way into a system call, or out of it.
+const syscallStop = unix.SIGTRAP | 0x80
+
+var errStrayed = errors.New("a thread did not make the call that it was given; resume the container if it is paused, and keep other processes from writing to its code")
 
 // caller makes system calls in a stopped thread's name.
 type caller struct {
@@ -16,6 +24,8 @@ type caller struct {
 	cloneStopped bool
 	// stopOwed is set if a SIGSTOP came, and was held back.
 	stopOwed bool
+	// overdue is set if the next SIGSTOP is our own, to a thread that has strayed.
+	overdue atomic.Bool
 }
 
 // borrow lends the thread to f, and then puts it back as it was. At every
@@ -86,6 +96,8 @@ func (c *caller) runUntil(request int, wanted func(unix.WaitStatus) bool) error 
 			}
 			c.cloned = int(pid)
 		case event(status) != 0:
+		case status.StopSignal() == unix.SIGSTOP && c.overdue.Swap(false):
+			return errStrayed
 		case status.StopSignal() == unix.SIGSTOP: // No mask blocks it.
 			c.stopOwed = true
 		default:
@@ -116,10 +128,11 @@ func (c *caller) callAt(entry uint64, nr uintptr, args ...uint64) (uint64, error
 	if err := c.aim(entry, nr, args...); err != nil {
 		return 0, errExited
 	}
-	for range 2 { // Into the call, and out of it.
-		if err := c.runUntil(unix.PTRACE_SYSCALL, func(s unix.WaitStatus) bool { return s.StopSignal() == unix.SIGTRAP|0x80 }); err != nil {
-			return 0, err
-		}
+	if err := c.enter(nr, args); err != nil {
+		return 0, err
+	}
+	if err := c.runToSyscall(); err != nil {
+		return 0, err
 	}
 	var regs unix.PtraceRegs
 	if err := unix.PtraceGetRegs(c.tid, &regs); err != nil {
@@ -129,6 +142,46 @@ func (c *caller) callAt(entry uint64, nr uintptr, args ...uint64) (uint64, error
 		return 0, unix.Errno(errno)
 	}
 	return regs.Rax, nil
+}
+
+func (c *caller) runToSyscall() error {
+	return c.runUntil(unix.PTRACE_SYSCALL, func(s unix.WaitStatus) bool { return s.StopSignal() == syscallStop })
+}
+
+// enter runs the thread into the call that it is aimed at, and cancels any other.
+// Its seccomp filter is suspended, and the code lies in the container's memory.
+func (c *caller) enter(nr uintptr, args []uint64) error {
+	watchdog := time.AfterFunc(stopTimeout, func() {
+		c.overdue.Store(true)
+		_ = unix.Kill(c.tid, unix.SIGSTOP) // It may have died.
+	})
+	err := c.runToSyscall()
+	if watchdog.Stop(); err != nil || c.isEntering(nr, args...) {
+		return err
+	}
+	if c.aim(callEntry+syscallLength, 0) != nil || c.runToSyscall() != nil {
+		_ = unix.Kill(c.tid, unix.SIGKILL) // Then the kernel skips the call.
+		return errExited
+	}
+	return errStrayed
+}
+
+// isEntering reports whether the thread is stopped on its way into just that call.
+func (t *thread) isEntering(nr uintptr, args ...uint64) bool {
+	type entry struct {
+		nr   uint64
+		args [6]uint64
+	}
+	var info struct { // struct ptrace_syscall_info
+		op   uint8
+		arch uint32
+		_    [2]uint64
+		entry
+	}
+	want := entry{nr: uint64(nr)}
+	copy(want.args[:], args)
+	return t.transfer(unix.PTRACE_GET_SYSCALL_INFO, unsafe.Sizeof(info), unsafe.Pointer(&info)) == nil &&
+		info.op == unix.PTRACE_SYSCALL_INFO_ENTRY && info.arch == unix.AUDIT_ARCH_X86_64 && info.entry == want
 }
 
 // bufferSize is the most that a call can be given to read or write.

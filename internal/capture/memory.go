@@ -143,7 +143,7 @@ func (s *addressSpace) add(a *procfs.Area) (err error) {
 	}
 	var guards span.Set
 	switch {
-	case s.process.refused.Has(a.Start):
+	case s.process.refused.Has(a.Start), s.process.shadow != nil && a.Span == s.process.shadow.code:
 		return nil
 	case a.Name == ringLink:
 		err = s.addRing(a, &m)

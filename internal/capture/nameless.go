@@ -84,7 +84,7 @@ func (n *namelessFiles) add(p *process, through, link string, st *unix.Stat_t) (
 	if i, ok := n.index[id]; ok {
 		return i, nil
 	}
-	f, err := openIn(unix.AT_FDCWD, through, unix.O_RDONLY, 0)
+	f, _, err := openRegular(unix.AT_FDCWD, through, 0)
 	if err != nil {
 		return 0, err
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/procfs"
+	"github.com/runm-project/runm/internal/span"
 )
 
 // shadowName is a shadow's name in ps, and how a later prepare knows it.
@@ -28,7 +29,9 @@ type shadow struct {
 	innerPid uint64
 	// confined is set once it is sure to die with its tracer.
 	confined bool
-	moving   sync.WaitGroup
+	// code is the page that fixCode has mapped, which is no part of the seed.
+	code   span.Span
+	moving sync.WaitGroup
 }
 
 // castShadow makes the thread clone a shadow. It returns nil, and no error, if
@@ -84,10 +87,49 @@ func (s *shadow) query(f func(*caller) error) error {
 	return err
 }
 
+// fixCode sees to it that the shadow can run nothing but the calls that it is given,
+// even with no tracer. The container may have opened its mem file in time, and that
+// writes to any page but a shared one which is read-only.
+func (s *shadow) fixCode() error {
+	const unregister = 1
+	c := &caller{thread: s.thread}
+	if s.rseq.addr != 0 { // The kernel would jump to wherever that area says.
+		if _, err := c.call(unix.SYS_RSEQ, s.rseq.addr, uint64(s.rseq.size), unregister, uint64(s.rseq.signature)); err != nil {
+			return err
+		}
+	}
+	addr, err := c.call(unix.SYS_MMAP, 0, span.PageSize, unix.PROT_READ|unix.PROT_EXEC, unix.MAP_SHARED|unix.MAP_ANONYMOUS, math.MaxUint64)
+	if err != nil {
+		return err
+	}
+	s.code = span.Page(addr)
+	page, err := os.OpenFile(fileOf(s.dir, &procfs.Area{Span: s.code}), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer page.Close()
+	const syscall, trap = "\x0f\x05", "\x0f\x0b"
+	if _, err := page.WriteAt([]byte(syscall+trap), callEntry); err != nil {
+		return err
+	}
+	s.scratch = &scratch{Span: s.code}
+	return nil
+}
+
+// IsShadowCode reports whether an area of a shadow looks like the page from which
+// it is to exit.
+func IsShadowCode(a *procfs.Area) bool {
+	return a.Shared && a.Prot == unix.PROT_READ|unix.PROT_EXEC && a.Len() == span.PageSize && a.Name == "/dev/zero"+deletedSuffix
+}
+
 // leaveCgroups starts to move the shadow into the daemon's cgroups, which can
 // take as long as all the rest of a prepare. If it fails, the container's
 // cgroup can be removed only once the shadow is gone.
-func (s *shadow) leaveCgroups() { s.moving.Go(func() { _ = joinOwnCgroups(s.tid) }) }
+func (s *shadow) leaveCgroups() {
+	if s.fixCode() == nil { // No code of the container's may run without its limits.
+		s.moving.Go(func() { _ = joinOwnCgroups(s.tid) })
+	}
+}
 
 // parkShadows leaves each shadow so that, should its tracer die, it stops by
 // itself, and exits with 0 when it is continued.
@@ -128,13 +170,16 @@ func (s *shadow) end() {
 	if !s.confined || s.aimAtExit() != nil {
 		_ = unix.Kill(s.tid, unix.SIGKILL)
 	}
+	watchdog := time.AfterFunc(stopTimeout, func() { _ = unix.Kill(s.tid, unix.SIGKILL) })
+	defer watchdog.Stop()
 	for {
-		_ = s.ptrace(unix.PTRACE_CONT, 0, 0)
+		_ = s.ptrace(unix.PTRACE_SYSCALL, 0, 0)
 		var status unix.WaitStatus
 		if _, err := unix.Wait4(s.tid, &status, unix.WALL, nil); !errors.Is(err, unix.EINTR) && (err != nil || !status.Stopped()) {
 			return
 		}
-		if status.Stopped() && event(status) == 0 && status.StopSignal() != unix.SIGSTOP { // Whatever signal that is, it must not come again.
+		// Another call must not be made, and a signal must not come again.
+		if status.Stopped() && event(status) == 0 && status.StopSignal() != unix.SIGSTOP && !s.isEntering(unix.SYS_EXIT) {
 			_ = unix.Kill(s.tid, unix.SIGKILL)
 		}
 	}

@@ -154,6 +154,21 @@ func openIn(dir int, name string, flags int, resolve uint64) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
+// openRegular opens a file that has been seen to be a regular one. By now the
+// container may have put a device in its place, which only the daemon could open.
+func openRegular(dir int, name string, resolve uint64) (_ *os.File, st unix.Stat_t, _ error) {
+	fd, err := unix.Openat2(dir, name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: resolve})
+	if err != nil {
+		return nil, st, &os.PathError{Op: "open", Path: name, Err: err}
+	}
+	defer unix.Close(fd)
+	if unix.Fstat(fd, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG {
+		return nil, st, fmt.Errorf("%s was replaced during the prepare; try again", name)
+	}
+	f, err := openIn(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", fd), unix.O_RDONLY, 0)
+	return f, st, err
+}
+
 const inPlace = unix.RESOLVE_NO_SYMLINKS | unix.RESOLVE_NO_XDEV
 
 // walk adds the entries of dir that its upper layer names, or all of them if

@@ -105,7 +105,7 @@ func (n *node) holdShadows(s *seed) error {
 		}
 		var files span.Set
 		for _, area := range areas {
-			if area.Inode != 0 && len(pages.Within(area.Plus(origin))) == 0 {
+			if area.Inode != 0 && !capture.IsShadowCode(&area) && len(pages.Within(area.Plus(origin))) == 0 {
 				files.Add(area.Span)
 			}
 		}
