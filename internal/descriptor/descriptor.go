@@ -69,7 +69,7 @@ const (
 	magic   = "runm-descriptor"
 	version = 1
 
-	maxElements = 1 << 22
+	maxLayers = 1 << 16
 )
 
 // Encode returns d as magic, a version byte and CBOR.
@@ -80,8 +80,11 @@ func (d *Descriptor) Encode() ([]byte, error) {
 		return nil, err
 	}
 	b := bytes.NewBuffer(append([]byte(magic), version))
-	err = mode.NewEncoder(b).Encode(d)
-	return b.Bytes(), err
+	head := b.Len()
+	if err := mode.NewEncoder(b).Encode(d); err != nil {
+		return nil, err
+	}
+	return b.Bytes(), checkSize(b.Bytes()[head:])
 }
 
 // Decode reads what Encode wrote, and checks it.
@@ -93,8 +96,14 @@ func Decode(b []byte) (*Descriptor, error) {
 	if b[0] != version {
 		return nil, fmt.Errorf("the descriptor has version %d, and this runm reads version %d; upgrade this node", b[0], version)
 	}
+	if err := checkSize(b[1:]); err != nil {
+		return nil, err
+	}
 	mode, err := cbor.DecOptions{
-		MaxArrayElements:   maxElements,
+		// No list may be spelled in a way that checkSize does not see.
+		FieldNameMatching: cbor.FieldNameMatchingCaseSensitive, IndefLength: cbor.IndefLengthForbidden, TagsMd: cbor.TagsForbidden,
+		MaxArrayElements: maxEncoded, MaxMapPairs: MaxSignal,
+
 		ByteStringToString: cbor.ByteStringToStringAllowed,
 		// State that this version can't restore must not be dropped in silence.
 		ExtraReturnErrors: cbor.ExtraDecErrorUnknownField,
@@ -139,7 +148,7 @@ func (d *Descriptor) Validate() error {
 
 func validatePath(p string) error {
 	if !path.IsAbs(p) || path.Clean(p) != p || strings.ContainsRune(p, 0) {
-		return fmt.Errorf("%q is not a clean absolute path", p)
+		return fmt.Errorf("%.4096q is not a clean absolute path", p)
 	}
 	return nil
 }

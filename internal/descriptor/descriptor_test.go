@@ -3,11 +3,13 @@ package descriptor
 import (
 	"bytes"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/runm-project/runm/internal/lineage"
 	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/testbed/cost"
 )
 
 func pages(first, count uint64) span.Span {
@@ -75,6 +77,8 @@ func TestDecodeNamesWhatIsWrong(t *testing.T) {
 		"is damaged":      good[:len(good)/2],
 		"a newer runm":    bytes.Replace(good, []byte("Pipes"), []byte("Tubes"), 1),
 		"0 processes":     edited(func(d *Descriptor, _ *Process) { d.Processes = nil }),
+		"65537 layers":    edited(func(d *Descriptor, _ *Process) { d.Layers = make([]LayerID, maxLayers+1) }),
+		"of no process":   edited(func(d *Descriptor, _ *Process) { d.Files[0].Watches = []Watch{{Process: 1}} }),
 		"in no layer":     edited(func(d *Descriptor, _ *Process) { d.Extents[1].Layer = 2 }),
 		"in no mapping":   edited(func(d *Descriptor, _ *Process) { d.Extents[1].Span = pages(30, 1) }),
 		"whole pages":     edited(func(_ *Descriptor, p *Process) { p.Memory.Mappings[0].End = pages(17, 0).End }),
@@ -97,10 +101,15 @@ func TestDecodeNamesWhatIsWrong(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	f.Add(encode(f, sample()))
+	f.Add(withList("Processes", 100, "\xa0"))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		d, err := Decode(input)
-		if err != nil {
+		var d *Descriptor
+		var err error
+		if cost.AtMost(t, 100*len(input), func() { d, err = Decode(input) }); err != nil {
 			return
+		}
+		if again, err := Decode(encode(t, d)); err != nil || !slices.Equal(again.AllExtents(), d.AllExtents()) {
+			t.Fatalf("%+v came back as %+v, %v", d, again, err)
 		}
 		var floor uint64
 		for _, e := range d.AllExtents() {

@@ -1,7 +1,9 @@
 package descriptor
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -93,6 +95,8 @@ const maxFD = 1 << 30
 func (d *Descriptor) validateFiles() error {
 	for _, f := range d.Files {
 		switch {
+		case slices.ContainsFunc(f.Watches, func(w Watch) bool { return w.Process < 0 || w.Process >= len(d.Processes) }):
+			return errors.New("an epoll set watches a file of no process")
 		case f.Kind == Named:
 			if err := validatePath(f.Path); err != nil {
 				return err

@@ -178,8 +178,8 @@ func validatePages(s span.Span, floor uint64, process int) error {
 }
 
 func (d *Descriptor) validateExtents() error {
-	if len(d.Layers) == 0 {
-		return errors.New("it has no layer")
+	if len(d.Layers) == 0 || len(d.Layers) > maxLayers {
+		return fmt.Errorf("it has %d layers, and may have 1 to %d", len(d.Layers), maxLayers)
 	}
 	var backed, own span.Set
 	for i := range d.Processes {

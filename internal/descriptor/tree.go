@@ -2,7 +2,6 @@ package descriptor
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/runm-project/runm/internal/lineage"
 )
@@ -59,9 +58,12 @@ func (d *Descriptor) validateTree() error {
 	if len(d.Processes) == 0 || len(d.Processes) > MaxProcesses || len(d.Zombies) > MaxProcesses {
 		return fmt.Errorf("it has %d processes and %d zombies; the limit is %d of each", len(d.Processes), len(d.Zombies), MaxProcesses)
 	}
+	ended := make(map[int]bool)
+	for _, z := range d.Zombies {
+		ended[z.ID] = true
+	}
 	for _, p := range d.Places() {
-		if max(p.ID, p.Group, p.Session) > maxThreadID || p.ExitSignal < 0 || p.ExitSignal > MaxSignal ||
-			slices.ContainsFunc(d.Zombies, func(z Zombie) bool { return z.ID == p.Parent }) {
+		if max(p.ID, p.Group, p.Session) > maxThreadID || p.ExitSignal < 0 || p.ExitSignal > MaxSignal || ended[p.Parent] {
 			return fmt.Errorf("process %d has a bad id, parent or exit signal", p.ID)
 		}
 	}

@@ -62,16 +62,24 @@ type node struct {
 	// bornIn is the session that it must be forked in, or 0 if any will do.
 	bornIn int
 	made   bool
+	// first is its number, and its descendants have those between that and end.
+	first, end int
 }
 
 func (n *node) leads() bool { return n.Session == n.ID }
 
 // holds reports whether other is n, or descends from it.
 func (n *node) holds(other *node) bool {
-	for other != nil && other != n {
-		other = other.parent
+	return other != nil && n.first <= other.first && other.first < n.end
+}
+
+// number gives n and its descendants the numbers from first on.
+func (n *node) number(first int) {
+	n.first, n.end = first, first+1
+	for _, child := range n.children {
+		child.number(n.end)
+		n.end = child.end
 	}
-	return other == n
 }
 
 type planner struct {
@@ -120,6 +128,7 @@ func (p *planner) link(tree []Kin) error {
 		p.tree, p.byID[n.ID] = append(p.tree, n), n
 		taken[n.ID], taken[n.Group], taken[n.Session] = true, true, true
 	}
+	p.tree[0].number(0)
 	for taken[p.spareID] {
 		p.spareID++
 	}
@@ -179,20 +188,21 @@ func (p *planner) grow(n *node) error {
 	}
 
 	// The others are orphans. One of them may lead the session of the next.
-	for {
-		orphans := slices.DeleteFunc(slices.Clone(n.children), func(c *node) bool { return c.made })
-		if len(orphans) == 0 {
-			return nil
-		}
+	orphans := slices.DeleteFunc(slices.Clone(n.children), func(c *node) bool { return c.made })
+	for len(orphans) > 0 {
 		i := slices.IndexFunc(orphans, func(c *node) bool { return p.canFound(n, c.bornIn) })
 		if i < 0 {
 			return &Error{orphans[0].ID, fmt.Sprintf("is in session %d, which it can't be born into again", orphans[0].bornIn)}
 		}
-		p.adopt(n, orphans[i])
-		if err := p.grow(orphans[i]); err != nil {
+		next := orphans[i]
+		copy(orphans[1:], orphans[:i]) // It is nearly always the first.
+		orphans = orphans[1:]
+		p.adopt(n, next)
+		if err := p.grow(next); err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
 // canFound reports whether a session has a leader below n, or can be given one.
