@@ -2,6 +2,7 @@ package stub
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"strings"
 
@@ -18,6 +19,8 @@ type Program struct {
 	steps []*Step
 	files []*os.File
 	trim  *Step
+	// tooLong is a step that has more behind it than it can pass over.
+	tooLong *Step
 }
 
 // Var is the address of a word in the stub's memory. As an argument it stands
@@ -105,7 +108,10 @@ func (s *Step) Tolerate(errnos ...unix.Errno) *Step {
 func (s *Step) Then(body func()) {
 	before := len(s.program.steps)
 	body()
-	s.skip = uint16(len(s.program.steps) - before)
+	n := len(s.program.steps) - before
+	if s.skip = uint16(n); n > math.MaxUint16 {
+		s.program.tooLong = s
+	}
 }
 
 // Bytes copies b into the program and returns its address.
@@ -187,6 +193,9 @@ func (p *Program) encode() ([]byte, error) {
 	arena := Arena(p.base)
 	if end > arena.End-span.PageSize {
 		return nil, fmt.Errorf("the plan takes %d MiB, and the limit is %d MiB", (end-p.base)>>20, arenaSize>>20)
+	}
+	if p.tooLong != nil {
+		return nil, fmt.Errorf("%s: that takes over the limit of %d system calls, as for a thread with so many pending signals", p.tooLong.what, math.MaxUint16)
 	}
 	if len(p.files) > maxFiles {
 		return nil, fmt.Errorf("the plan passes %d files, and the limit is %d", len(p.files), maxFiles)
