@@ -20,6 +20,9 @@ const (
 	maxAnnotationValue = 512
 )
 
+// Each function of an app has a copy of the app's config.
+const maxConfigKeys, maxConfigBytes = 1024, 64 << 10
+
 // Common is what apps, functions and triggers all have.
 type Common struct {
 	ID          string      `json:"id"`
@@ -103,6 +106,13 @@ func (c Config) merged(patch Config) (Config, error) {
 		if merged[key] = value; value == "" {
 			delete(merged, key)
 		}
+	}
+	size := 0
+	for key, value := range merged {
+		size += len(key) + len(value)
+	}
+	if len(merged) > maxConfigKeys || size > maxConfigBytes {
+		return nil, invalid("Invalid config: it may have %d keys, and %d bytes in all; put the rest into a file", maxConfigKeys, maxConfigBytes)
 	}
 	return merged, nil
 }

@@ -50,19 +50,24 @@ func (c *Catalog) DeleteWorkflow(ctx context.Context, appID, name string) error 
 // Plan is a workflow that is ready to run.
 type Plan struct {
 	dag.Graph
-	// Functions has that of each step.
+	// Roles and Functions have that of each step.
+	Roles     map[string]dag.Role
 	Functions map[string]call.Function
 }
 
 func (r *record) plan(w Workflow) (Plan, error) {
-	p := Plan{w.Graph, make(map[string]call.Function)}
+	p, byName := Plan{w.Graph, w.Roles(), make(map[string]call.Function)}, make(map[string]call.Function)
 	for _, step := range w.Names() {
-		fn, ok := r.fnNamed(w.Fn(step))
-		if !ok {
-			return p, invalid("Invalid workflow: step %q needs the function %q, which the app %s lacks; create it", step, w.Fn(step), r.App.Name)
+		name := p.Roles[step].Fn
+		if _, known := byName[name]; !known {
+			fn, ok := r.fnNamed(name)
+			if !ok {
+				return p, invalid("Invalid workflow: step %q needs the function %q, which the app %s lacks; create it", step, name, r.App.Name)
+			}
+			byName[name] = r.function(fn)
 		}
-		if p.Functions[step] = r.function(fn); p.Functions[step].Cached && w.Steps[step].Fork != "" {
-			return p, invalid("Invalid workflow: step %q is forked, and its function %q is annotated never to be; give the step fn", step, fn.Name)
+		if p.Functions[step] = byName[name]; byName[name].Cached && w.Steps[step].Fork != "" {
+			return p, invalid("Invalid workflow: step %q is forked, and its function %q is annotated never to be; give the step fn", step, name)
 		}
 	}
 	return p, nil

@@ -3,17 +3,13 @@
 package dag
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"regexp"
 	"slices"
 	"strings"
-
-	"go.yaml.in/yaml/v3"
 )
 
 const (
@@ -25,10 +21,10 @@ const (
 
 // Graph is a workflow.
 type Graph struct {
-	Version int `json:"version" yaml:"version"`
+	Version int `json:"version"`
 	// Timeout is for a whole run, in seconds.
-	Timeout int             `json:"timeout" yaml:"timeout"`
-	Steps   map[string]Step `json:"steps" yaml:"steps"`
+	Timeout int             `json:"timeout"`
+	Steps   map[string]Step `json:"steps"`
 }
 
 // Step is a node of a Graph. After Parse it has either Fn or Fork.
@@ -55,21 +51,10 @@ func (s Step) Senders() []string {
 
 // Parse reads a workflow in YAML or JSON, fills in its defaults, and checks it.
 func Parse(text []byte) (Graph, error) {
-	var file struct {
-		Name  string `yaml:"name"` // The API's own copy has one.
-		Graph `yaml:",inline"`
+	g, err := decode(text)
+	if err != nil {
+		return g, err
 	}
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	decoder.KnownFields(true)
-	if err := decoder.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
-		return Graph{}, fmt.Errorf("%s; a workflow has version, timeout and steps, and each step, under its name, has fn, after, fork, count and elsewhere",
-			strings.Join(strings.Fields(err.Error()), " "))
-	}
-	var rest any
-	if err := decoder.Decode(&rest); rest != nil || err != nil && !errors.Is(err, io.EOF) {
-		return Graph{}, errors.New("it has several documents; give one workflow at a time")
-	}
-	g := file.Graph
 	g.Version, g.Timeout = cmp.Or(g.Version, version), cmp.Or(g.Timeout, defaultTimeout)
 	switch {
 	case g.Version != version:
@@ -133,49 +118,53 @@ func (g Graph) complete(name string) (Step, error) {
 
 // cycle returns a path of steps that ends where it began, if there is one.
 func (g Graph) cycle() []string {
-	cleared := make(map[string]bool)
-	var visit func(path []string, name string) []string
-	visit = func(path []string, name string) []string {
+	var path []string
+	entered, cleared := make(map[string]bool), make(map[string]bool)
+	var leadsToCycle func(name string) bool
+	leadsToCycle = func(name string) bool {
 		if cleared[name] {
-			return nil
+			return false
 		}
-		if i := slices.Index(path, name); i >= 0 {
-			return append(path[i:], name)
+		if path = append(path, name); entered[name] {
+			return true
 		}
-		path = append(path, name)
-		for _, upstream := range g.Steps[name].After {
-			if cycle := visit(path, upstream); cycle != nil {
-				return cycle
-			}
+		if entered[name] = true; slices.ContainsFunc(g.Steps[name].After, leadsToCycle) {
+			return true
 		}
-		cleared[name] = true
+		path, cleared[name] = path[:len(path)-1], true
+		return false
+	}
+	if !slices.ContainsFunc(g.Names(), leadsToCycle) {
 		return nil
 	}
-	for _, name := range g.Names() {
-		if cycle := visit(nil, name); cycle != nil {
-			return cycle
-		}
-	}
-	return nil
+	return path[slices.Index(path, path[len(path)-1]):]
 }
 
 // Names returns the steps' names, sorted.
 func (g Graph) Names() []string { return slices.Sorted(maps.Keys(g.Steps)) }
 
-// Fn returns the name of the function that a step runs.
-func (g Graph) Fn(name string) string {
-	for g.Steps[name].Fork != "" {
-		name = g.Steps[name].Fork
-	}
-	return g.Steps[name].Fn
+// Role is what follows for a step from the whole graph.
+type Role struct {
+	// Fn names the function that it runs.
+	Fn string
+	// Forked is set if a step is forked from it, and Sent if one is sent its result.
+	// With neither, that is part of the workflow's result.
+	Forked, Sent bool
 }
 
-// Uses says what becomes of a step's result: whether a step is forked from it, and
-// whether one is sent it. If neither, it is part of the workflow's result.
-func (g Graph) Uses(name string) (forked, sent bool) {
-	for _, s := range g.Steps {
-		forked = forked || s.Fork == name
-		sent = sent || s.Fork != name && slices.Contains(s.After, name)
+// Roles returns that of each step.
+func (g Graph) Roles() map[string]Role {
+	forks, sent := make(map[string][]string), make(map[string]bool)
+	for name, s := range g.Steps {
+		forks[s.Fork] = append(forks[s.Fork], name)
+		for _, sender := range s.Senders() {
+			sent[sender] = true
+		}
 	}
-	return forked, sent
+	roles := make(map[string]Role)
+	for next := forks[""]; len(next) > 0; next = append(next[1:], forks[next[0]]...) {
+		name, s := next[0], g.Steps[next[0]]
+		roles[name] = Role{Fn: cmp.Or(s.Fn, roles[s.Fork].Fn), Forked: len(forks[name]) > 0, Sent: sent[name]}
+	}
+	return roles
 }

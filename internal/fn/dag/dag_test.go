@@ -3,9 +3,12 @@ package dag
 import (
 	"encoding/json"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"unicode/utf16"
+
+	"github.com/runm-project/runm/internal/testbed/cost"
 )
 
 const sample = `# a comment
@@ -44,6 +47,7 @@ var refusals = map[string]string{
 	`steps: {a: {fn: f, before: [b]}}`:     "field before not found",
 	`steps: {a: {fn: f}, a: {fn: g}}`:      "already defined",
 	`steps: {a/b: {fn: f}}`:                "needs a name",
+	`steps: [a, b]`:                        "by their names",
 	`steps: {a: {}}`:                       "nothing to start from",
 	`steps: {a: {after: [b]}}`:             `"b", which is no step`,
 	`steps: {a: {after: [a]}}`:             "a → a",
@@ -73,18 +77,23 @@ func FuzzParse(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		g, err := Parse([]byte(text))
-		if err != nil {
+		var g Graph
+		var err error
+		if cost.AtMost(t, 64<<20+1000*len(text), func() { g, err = Parse([]byte(text)) }); err != nil {
 			return
 		}
-		for _, name := range g.Names() {
-			if g.Fn(name) == "" {
-				t.Errorf("step %s has no function", name)
+		roles := g.Roles()
+		for name, s := range g.Steps {
+			if roles[name].Fn == "" || s.Fork != "" && (!roles[s.Fork].Forked || roles[s.Fork].Fn != roles[name].Fn) {
+				t.Errorf("step %s has the role %+v, and forks from one with %+v", name, roles[name], roles[s.Fork])
+			}
+			if slices.ContainsFunc(s.Senders(), func(sender string) bool { return !roles[sender].Sent }) {
+				t.Errorf("step %s waits for a result that is not sent", name)
 			}
 		}
+		stored, _ := json.Marshal(g) // It is plain data.
 		var again Graph
-		stored, err := json.Marshal(g)
-		if err != nil || json.Unmarshal(stored, &again) != nil || !reflect.DeepEqual(again.Names(), g.Names()) {
+		if err := json.Unmarshal(stored, &again); err != nil || !reflect.DeepEqual(again, g) {
 			t.Errorf("%+v came back as %+v, %v", g, again, err)
 		}
 	})

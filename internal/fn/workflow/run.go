@@ -63,7 +63,7 @@ func Run(ctx context.Context, c *coordinator.Coordinator, plan catalog.Plan, inp
 	var response atomic.Int64
 	for name, step := range plan.Steps {
 		size := new(atomic.Int64)
-		if forked, sent := plan.Uses(name); !forked && !sent {
+		if role := plan.Roles[name]; !role.Forked && !role.Sent {
 			last, size = append(last, name), &response
 		}
 		r.steps[name] = &progress{make(chan struct{}), make([]json.RawMessage, step.Instances()), make([]*coordinator.Seed, step.Instances()), size}
@@ -126,16 +126,23 @@ func (r *run) request(name string) (m call.Message, err error) {
 	step := r.Steps[name]
 	if m = (call.Message{Header: r.input.Header.Clone(), Body: r.input.Body}); len(step.After) > 0 {
 		m.Header = http.Header{"Content-Type": {"application/json"}}
-		if m.Body, err = r.results(step.Senders()); int64(len(m.Body)) > r.maxBody {
+		var size int64 // It is known before they are put together.
+		for _, sender := range step.Senders() {
+			size += r.steps[sender].size.Load()
+		}
+		if size <= r.maxBody {
+			m.Body, err = r.results(step.Senders())
+		}
+		if max(size, int64(len(m.Body))) > r.maxBody {
 			return m, call.Errorf(http.StatusBadGateway, "its upstreams' results are more than %d bytes; fork from the largest, or raise --max-body", r.maxBody)
 		}
 	}
 	m.Header.Set(call.StepHeader, name)
 	m.Header.Set(call.CountHeader, strconv.Itoa(step.Instances()))
-	switch forked, sent := r.Uses(name); {
-	case forked && sent:
+	switch role := r.Roles[name]; {
+	case role.Forked && role.Sent:
 		m.Header.Set(call.ResultHeader, "keep,send")
-	case forked:
+	case role.Forked:
 		m.Header.Set(call.ResultHeader, "keep")
 	default:
 		m.Header.Set(call.ResultHeader, "send")
@@ -148,7 +155,7 @@ func (r *run) instance(ctx context.Context, name string, index int, request call
 	job := coordinator.Job{Function: r.Functions[name], Elsewhere: step.Elsewhere}
 	job.Request = call.Message{Header: request.Header.Clone(), Body: request.Body}
 	job.Request.Header.Set(call.IndexHeader, strconv.Itoa(index))
-	if job.Keep, _ = r.Uses(name); step.Fork != "" {
+	if job.Keep = r.Roles[name].Forked; step.Fork != "" {
 		seeds := r.steps[step.Fork].seeds // one for all, or one for each
 		job.From = seeds[index%len(seeds)]
 	}
