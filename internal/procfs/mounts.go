@@ -56,10 +56,12 @@ func (d Dir) Mounts() ([]Mount, error) {
 }
 
 func (m *Mount) parseLayers(options string) {
-	unescape := strings.NewReplacer(`\040`, " ", `\054`, ",", `\134`, `\`)
+	unescape := strings.NewReplacer(`\011`, "\t", `\012`, "\n", `\040`, " ", `\054`, ",", `\134`, `\`)
 	for option := range strings.SplitSeq(options, ",") {
 		switch key, value, _ := strings.Cut(option, "="); key {
-		case "lowerdir", "lowerdir+":
+		case "lowerdir+":
+			m.Lower = append(m.Lower, unescape.Replace(value))
+		case "lowerdir":
 			m.Lower = append(m.Lower, strings.Split(unescape.Replace(value), ":")...)
 		case "upperdir":
 			m.Upper = unescape.Replace(value)
