@@ -8,6 +8,10 @@ import (
 	"slices"
 )
 
+// libcrypto's largest table has under 500 KiB, and a function has one or
+// two entries in the GOT.
+const maxTable, maxSlots = 4 << 20, 8
+
 // library is a shared object as it lies in memory. The parent may have put
 // anything there: what can't be read is empty.
 type library struct {
@@ -17,11 +21,10 @@ type library struct {
 
 // readTable reads size bytes of a library as a list of T.
 func readTable[T any](l library, addr, size uint64) []T {
-	const limit = 16 << 20
 	if addr < l.base { // glibc relocates the dynamic section, and musl doesn't.
 		addr += l.base
 	}
-	data := make([]byte, min(size, limit))
+	data := make([]byte, min(size, maxTable))
 	if _, err := l.mem.ReadAt(data, int64(addr)); err != nil {
 		return nil
 	}
@@ -61,7 +64,7 @@ func (l library) imports(function string) (slots []uint64) {
 	symbols := readTable[uint64](l, tags[elf.DT_SYMTAB], (last+1)*entry)
 	names := readTable[byte](l, tags[elf.DT_STRTAB], tags[elf.DT_STRSZ])
 
-	for i := 1; i < len(relocations); i += 3 {
+	for i := 1; i < len(relocations) && len(slots) < maxSlots; i += 3 {
 		kind, symbol := elf.R_X86_64(elf.R_TYPE64(relocations[i])), 3*int(elf.R_SYM64(relocations[i]))
 		if kind != elf.R_X86_64_JMP_SLOT && kind != elf.R_X86_64_GLOB_DAT || symbol >= len(symbols) {
 			continue

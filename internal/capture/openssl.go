@@ -3,6 +3,7 @@ package capture
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"io"
 	"path"
 	"slices"
@@ -29,10 +30,22 @@ var forkID = []byte{
 	0xc3, //                         1: ret
 }
 
+// maxLibcryptos bounds the tables that a process can make the daemon read.
+const maxLibcryptos = 256
+
 // showForksToOpenSSL changes the seed alone. What a parent has from a seed of
 // its own has been changed there.
 func (s *addressSpace) showForksToOpenSSL(ctx context.Context, areas []procfs.Area, mem io.ReaderAt) error {
-	slots := slices.DeleteFunc(getpidSlots(areas, mem), func(slot uint64) bool { return !s.own.Has(slot) })
+	var libraries []procfs.Area
+	for _, a := range areas {
+		if isLibcrypto(a) {
+			libraries = append(libraries, a)
+		}
+	}
+	if len(libraries) > maxLibcryptos {
+		return s.process.refuse(fmt.Sprintf("has mapped libcrypto more than %d times", maxLibcryptos), "unmap some before the prepare")
+	}
+	slots := slices.DeleteFunc(getpidSlots(libraries, areas, mem), func(slot uint64) bool { return !s.own.Has(slot) })
 	if len(slots) == 0 {
 		return nil
 	}
@@ -88,11 +101,8 @@ func isLibcrypto(a procfs.Area) bool {
 }
 
 // getpidSlots returns where each libcrypto keeps the address of getpid.
-func getpidSlots(areas []procfs.Area, mem io.ReaderAt) (slots []uint64) {
-	for _, first := range areas {
-		if !isLibcrypto(first) {
-			continue
-		}
+func getpidSlots(libraries, areas []procfs.Area, mem io.ReaderAt) (slots []uint64) {
+	for _, first := range libraries {
 		for _, slot := range (library{mem, first.Start}).imports("getpid") {
 			if slot%8 == 0 && slices.ContainsFunc(areas, func(a procfs.Area) bool { return a.Inode == first.Inode && !a.Shared && a.Has(slot) }) {
 				slots = append(slots, slot)

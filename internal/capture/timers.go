@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -43,7 +44,7 @@ func (j *job) findPOSIXTimers(p *process) error {
 		}
 		p.out.POSIXTimers = append(p.out.POSIXTimers, t)
 	}
-	slices.SortFunc(p.out.POSIXTimers, func(a, b descriptor.POSIXTimer) int { return a.ID - b.ID })
+	slices.SortFunc(p.out.POSIXTimers, func(a, b descriptor.POSIXTimer) int { return cmp.Compare(a.ID, b.ID) })
 	return errors.Join(errs...)
 }
 

@@ -55,34 +55,43 @@ func openDiag(namespace netns.NsHandle) (*nl.NetlinkSocket, error) {
 	return nl.GetNetlinkSocketAt(namespace, netns.None(), unix.NETLINK_SOCK_DIAG)
 }
 
-func askUnixDiag(diag *nl.NetlinkSocket, inode uint64) (info unixInfo, err error) {
-	// From linux/unix_diag.h.
-	const (
-		showPeer, showQueue               = 4, 16
-		attrPeer, attrQueue, attrShutdown = 2, 4, 6
-		messageSize, noCookie             = 16, ^uint32(0)
-	)
+// From linux/unix_diag.h.
+const (
+	diagShowPeer, diagShowQueue       = 4, 16
+	diagPeer, diagQueue, diagShutdown = 2, 4, 6
+	diagMessageSize, diagNoCookie     = 16, ^uint32(0)
+)
+
+func askUnixDiag(diag *nl.NetlinkSocket, inode uint64) (unixInfo, error) {
 	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, 0)
 	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: diag}}
-	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), showPeer | showQueue, noCookie, noCookie} {
+	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), diagShowPeer | diagShowQueue, diagNoCookie, diagNoCookie} {
 		request.AddRawData(le.AppendUint32(nil, word))
 	}
 	replies, err := request.Execute(unix.NETLINK_SOCK_DIAG, nl.SOCK_DIAG_BY_FAMILY)
-	if err != nil || len(replies) != 1 || len(replies[0]) < messageSize {
-		return info, errors.Join(errors.New("it is from another network namespace, or the kernel lacks CONFIG_UNIX_DIAG"), err)
+	if err != nil || len(replies) != 1 {
+		return unixInfo{}, errors.Join(errors.New("it is from another network namespace, or the kernel lacks CONFIG_UNIX_DIAG"), err)
 	}
-	attrs, err := nl.ParseRouteAttr(replies[0][messageSize:])
+	return parseUnixDiag(replies[0])
+}
+
+func parseUnixDiag(reply []byte) (info unixInfo, _ error) {
+	if len(reply) < diagMessageSize || len(reply)%unix.NLA_ALIGNTO != 0 {
+		return info, errors.New("its diagnostics are cut short")
+	}
+	attrs, err := nl.ParseRouteAttr(reply[diagMessageSize:])
 	if err != nil {
 		return info, fmt.Errorf("read its diagnostics: %w", err)
 	}
 	for _, a := range attrs {
-		switch a.Attr.Type {
-		case attrPeer:
-			info.connected, info.peer = true, uint64(le.Uint32(a.Value))
-		case attrQueue:
-			info.backlog = int(le.Uint32(a.Value[4:]))
-		case attrShutdown:
-			info.shutRead, info.shutWrite = a.Value[0]&1 != 0, a.Value[0]&2 != 0
+		var value [8]byte
+		switch copy(value[:], a.Value); a.Attr.Type {
+		case diagPeer:
+			info.connected, info.peer = true, uint64(le.Uint32(value[:]))
+		case diagQueue:
+			info.backlog = int(le.Uint32(value[4:]))
+		case diagShutdown:
+			info.shutRead, info.shutWrite = value[0]&1 != 0, value[0]&2 != 0
 		}
 	}
 	return info, nil

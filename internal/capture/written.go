@@ -178,16 +178,19 @@ func (w *fileWalk) walk(at string, upper, dir *os.File) error {
 	if listed == nil {
 		listed = dir
 	}
-	names, err := listed.Readdirnames(0)
-	if err != nil {
+	names, err := listed.Readdirnames(maxWrittenFiles + 1)
+	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
 	slices.Sort(names)
 	for _, name := range names {
-		if len(w.written) >= maxWrittenFiles {
+		switch entry := path.Join(at, name); {
+		case w.mounts[entry]:
+		case len(w.written) >= maxWrittenFiles || len(names) > maxWrittenFiles:
 			return fmt.Errorf("there are more than %d; put them into the image, or on a volume", maxWrittenFiles)
-		}
-		if entry := path.Join(at, name); !w.mounts[entry] {
+		case len(entry) >= unix.PathMax: // A child could not open it.
+			return fmt.Errorf("the path %.100s... has more than %d bytes; remove it", entry, unix.PathMax-1)
+		default:
 			if err := w.add(entry, upper, dir); err != nil {
 				return err
 			}
