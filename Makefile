@@ -13,6 +13,7 @@
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
 # make test-faults  200 rounds of faults in a cluster; RUNM_TEST_ROUNDS=N or FIRST-LAST picks others
+# make fuzz        fuzz each parser for FUZZTIME; RUN=REGEXP picks some. make test runs their seeds
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc, CRIU, a cache and Redis; BENCHFLAGS=-h lists the flags
@@ -28,6 +29,7 @@ DIST ?= dist
 RUN ?=
 TESTFLAGS ?=
 BENCHFLAGS ?=
+FUZZTIME ?= 20s
 GUEST_SLOWDOWN ?= 5
 KERNELS ?= 6.1 6.12
 
@@ -61,7 +63,7 @@ guest_env := RUNM_BIN=$(CURDIR)/bin RUNM_TEST_PROGRAMS=$(guest)/programs RUNM_TE
 integration := $(guest_env) env -C tests/integration $(guest)/integration.test -test.v -test.short
 vpath %.c $(testdata)
 
-.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults test-systemd conformance bench lint clean distclean
+.PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults fuzz test-systemd conformance bench lint clean distclean
 .PHONY: guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
@@ -125,6 +127,10 @@ test-faults: all
 	@scripts/install-packages build python cluster
 	RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_ROUNDS=$(or $(RUNM_TEST_ROUNDS),1-200) go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
 		-count=1 -timeout 0 -v -run FaultsNever ./tests/integration
+
+fuzz:
+	@scripts/install-packages build
+	scripts/fuzz '$(or $(RUN),.)' $(FUZZTIME) $(tags) -exec "$(CURDIR)/scripts/as-root" $(TESTFLAGS)
 
 guest-tests: all $(guest_programs)
 	@scripts/install-packages build python guest
