@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/moby/sys/userns"
 	_ "github.com/opencontainers/cgroups/devices" // Managers need it to apply device rules.
@@ -91,20 +92,40 @@ func Qualifies(spec *specs.Spec, config *configs.Config) error {
 
 // Create makes a container in the created state. The caller is the parent of
 // the process, and closes it. On an error nothing is left.
-func Create(ctx context.Context, r Request) (_ *stub.Process, retErr error) {
+func Create(ctx context.Context, r Request) (process *stub.Process, _ error) {
+	err := r.create(ctx, func(dir string, b *built, resumed Resumed) error {
+		process = b.stub
+		err := markCreated(dir)
+		if err == nil {
+			err = r.save(dir, b, resumed)
+		}
+		if err != nil {
+			return fmt.Errorf("unable to store init state: %w", err)
+		}
+		return r.Config.Hooks.Run(configs.Poststart, ociState(r.ID, r.Config, specs.StateCreated, b.stub.Pid))
+	})
+	if err != nil {
+		return nil, err
+	}
+	return process, nil
+}
+
+// create builds the container and resumes the stub. Only then does it call finish to
+// save any state: no exec can enter the container while its init is privileged.
+func (r *Request) create(ctx context.Context, finish func(dir string, b *built, resumed Resumed) error) (retErr error) {
 	defer r.Shell.Close()
 	defer func() { r.upper.Close() }()
 	if err := r.check(); err != nil {
-		return nil, err
+		return err
 	}
 	r.Process = withRlimits(r.Config, r.Process)
 	dir, err := makeStateDir(r.Root, r.ID)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	build, err := r.pick(dir)
 	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(dir))
+		return errors.Join(err, os.RemoveAll(dir))
 	}
 	// From here on a cold start has a container to delete if it fails.
 	defer func() {
@@ -116,13 +137,17 @@ func Create(ctx context.Context, r Request) (_ *stub.Process, retErr error) {
 
 	b, err := build(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("unable to start container process: %w", r.blameProfile(err))
+		return fmt.Errorf("unable to start container process: %w", r.blameProfile(err))
 	}
-	if err := r.finish(dir, b); err != nil {
+	resumed, err := r.resume(b)
+	if err == nil {
+		err = finish(dir, b, resumed)
+	}
+	if err != nil {
 		b.stub.Discard()
-		return nil, errors.Join(r.blameProfile(err), b.remove())
+		return errors.Join(r.blameProfile(err), b.remove())
 	}
-	return b.stub, nil
+	return nil
 }
 
 // check refuses what no child can have, and what a cold start would refuse.
@@ -145,32 +170,31 @@ func (r *Request) check() error {
 // pick chooses the way, checks that the container's cgroup is free, and returns
 // the function that builds it. That function leaves nothing if it fails.
 func (r *Request) pick(dir string) (func(context.Context) (*built, error), error) {
-	// In a user namespace mount flags are locked and devices can't be made.
-	if r.Way == "" && !userns.RunningInUserNS() && Qualifies(r.Spec, r.Config) == nil {
+	if r.isLean() {
 		return r.leanWay(dir)
 	}
 	return r.libcontainerWay(dir)
 }
 
-// finish resumes the stub, and only then saves the state: no exec can enter the
-// container while its init is privileged.
-func (r *Request) finish(dir string, b *built) error {
+func (r *Request) isLean() bool {
+	// In a user namespace mount flags are locked and devices can't be made.
+	return r.Way == "" && !userns.RunningInUserNS() && Qualifies(r.Spec, r.Config) == nil
+}
+
+func (r *Request) hasHooks() bool {
+	return slices.ContainsFunc(configs.KnownHookNames(), func(name string) bool { return r.Config.HasHook(configs.HookName(name)) })
+}
+
+func (r *Request) resume(b *built) (Resumed, error) {
 	if err := r.checkKillable(b.stub); err != nil {
-		return err
+		return Resumed{}, err
 	}
 	go warmEncoders()
 	if r.KeepUpper != nil {
 		r.KeepUpper(r.upper)
 		r.upper = nil
 	}
-	resumed, err := r.Resume(b.stub)
-	if err != nil {
-		return err
-	}
-	if err := r.save(dir, b, resumed); err != nil {
-		return fmt.Errorf("unable to store init state: %w", err)
-	}
-	return r.Config.Hooks.Run(configs.Poststart, ociState(r.ID, r.Config, specs.StateCreated, b.stub.Pid))
+	return r.Resume(b.stub)
 }
 
 // stdioOf returns a process's stdio, with nil for /dev/null.

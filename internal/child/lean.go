@@ -96,23 +96,28 @@ func leanState(c *lean.Container, pid int) (*libcontainer.State, error) {
 		return nil, err
 	}
 	state := &libcontainer.State{
-		BaseState:           libcontainer.BaseState{ID: c.State.ID, InitProcessPid: pid, InitProcessStartTime: stat.StartTime()},
-		CgroupPaths:         c.Cgroup.GetPaths(),
-		NamespacePaths:      make(map[configs.NamespaceType]string),
-		ExternalDescriptors: []string{os.DevNull, os.DevNull, os.DevNull},
+		BaseState:      libcontainer.BaseState{ID: c.State.ID, InitProcessPid: pid, InitProcessStartTime: stat.StartTime()},
+		CgroupPaths:    c.Cgroup.GetPaths(),
+		NamespacePaths: make(map[configs.NamespaceType]string),
 	}
 	for _, kind := range configs.NamespaceTypes() {
 		if configs.IsNamespaceSupported(kind) {
 			state.NamespacePaths[kind] = (&configs.Namespace{Type: kind}).GetPath(pid)
 		}
 	}
-	for fd, f := range c.Stdio {
+	state.ExternalDescriptors, err = describeStdio(c.Stdio)
+	return state, err
+}
+
+func describeStdio(stdio [3]*os.File) (names []string, err error) {
+	names = []string{os.DevNull, os.DevNull, os.DevNull}
+	for fd, f := range stdio {
 		if f == nil {
 			continue
 		}
-		if state.ExternalDescriptors[fd], err = os.Readlink("/proc/self/fd/" + strconv.Itoa(int(f.Fd()))); err != nil {
+		if names[fd], err = os.Readlink("/proc/self/fd/" + strconv.Itoa(int(f.Fd()))); err != nil {
 			return nil, err
 		}
 	}
-	return state, nil
+	return names, nil
 }

@@ -34,7 +34,7 @@ type Record struct {
 	Version   int      `json:"version"`
 	Seed      string   `json:"seed"`
 	Way       string   `json:"way"`
-	Pooled    []string `json:"pooled"` // of "network", "ipc", "uts" and "cgroup"
+	Pooled    []string `json:"pooled"` // of "network", "ipc", "uts", "cgroup" and "process"
 	Engine    string   `json:"engine"`
 	Transport string   `json:"transport"`
 	Node      string   `json:"node"`
@@ -117,15 +117,19 @@ func makeStateDir(root, id string) (string, error) {
 	return dir, err
 }
 
+// markCreated comes before save, for a child that waits to be started.
+func markCreated(dir string) error {
+	fifo := filepath.Join(dir, fifoFile)
+	if err := unix.Mkfifo(fifo, 0o600); err != nil {
+		return &os.PathError{Op: "mkfifo", Path: fifo, Err: err}
+	}
+	return nil
+}
+
 // save writes the state directory. libcontainer's file goes last, since it is
 // what makes the container exist.
 func (r *Request) save(dir string, b *built, resumed Resumed) error {
 	state := b.state
-	state.Created, state.Config = time.Now().UTC(), *r.Config
-	if resumed.TimeNamespace {
-		state.Config.Namespaces = slices.Clone(r.Config.Namespaces)
-		state.Config.Namespaces.Add(configs.NEWTIME, "")
-	}
 	record := fullRecord{
 		Record: Record{
 			Version: recordVersion, Way: b.way, Pooled: append([]string{}, b.pooled...),
@@ -137,13 +141,21 @@ func (r *Request) save(dir string, b *built, resumed Resumed) error {
 	if r.Config.HasHook(configs.StartContainer) {
 		record.HookProcess = hookProcessOf(r.Process)
 	}
-
-	fifo := filepath.Join(dir, fifoFile)
-	if err := unix.Mkfifo(fifo, 0o600); err != nil {
-		return &os.PathError{Op: "mkfifo", Path: fifo, Err: err}
-	}
 	if err := writeJSON(filepath.Join(dir, recordFile), &record); err != nil {
 		return err
+	}
+	if resumed.TimeNamespace {
+		return r.saveState(dir, state, configs.Namespace{Type: configs.NEWTIME})
+	}
+	return r.saveState(dir, state)
+}
+
+// saveState writes libcontainer's file, with the namespaces that the stub has added.
+func (r *Request) saveState(dir string, state *libcontainer.State, added ...configs.Namespace) error {
+	state.Created, state.Config = time.Now().UTC(), *r.Config
+	state.Config.Namespaces = slices.Clone(r.Config.Namespaces)
+	for _, ns := range added {
+		state.Config.Namespaces.Add(ns.Type, ns.Path)
 	}
 	return writeJSON(filepath.Join(dir, stateFile), state)
 }

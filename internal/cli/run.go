@@ -35,6 +35,7 @@ func run(c *cli.Context, root, id string) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	opts.Node = c.String("node")
 	opts.Keep = c.Bool("keep")
 	opts.NoSubreaper = c.Bool("no-subreaper")
 	return container.Run(opts)

@@ -33,6 +33,13 @@ var hostCaps = sync.OnceValues(func() (known, held uint64) {
 // CredsOf returns the credentials that process has after a cold start, once it
 // has executed an ordinary file.
 func CredsOf(config *configs.Config, process *libcontainer.Process) Creds {
+	c := CredsBeforeExec(config, process)
+	c.Caps = c.Caps.afterExec(process.UID == 0, c.NoNewPrivs)
+	return c
+}
+
+// CredsBeforeExec returns those with which a cold start executes it.
+func CredsBeforeExec(config *configs.Config, process *libcontainer.Process) Creds {
 	uid, gid := uint32(process.UID), uint32(process.GID)
 	c := Creds{
 		UID:        [4]uint32{uid, uid, uid, uid},
@@ -46,7 +53,7 @@ func CredsOf(config *configs.Config, process *libcontainer.Process) Creds {
 		c.Groups = append(c.Groups, uint32(group))
 	}
 	slices.Sort(c.Groups)
-	c.Caps = requested(config, process).afterExec(uid == 0, c.NoNewPrivs)
+	c.Caps = requested(config, process)
 	return c
 }
 

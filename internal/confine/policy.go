@@ -40,4 +40,6 @@ type Policy struct {
 	AppArmor bool
 	// Filter is nil if the bundle has no seccomp profile.
 	Filter *Filter
+
+	unbound uint64 // what the stub's bounding set has lost already
 }

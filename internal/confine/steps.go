@@ -18,6 +18,23 @@ const (
 	instructionSize = 8 // of BPF
 )
 
+// Narrow adds the steps that shrink a stub's bounding set to what its threads need
+// in theirs, or as inheritable. Become then has less to do for each, in the policy
+// that is returned.
+func (pol *Policy) Narrow(p *stub.Program, needed uint64) *Policy {
+	narrowed := *pol
+	narrowed.shrinkBounds(p, needed)
+	narrowed.unbound |= ^needed
+	return &narrowed
+}
+
+func (pol *Policy) shrinkBounds(p *stub.Program, to uint64) {
+	known, _ := hostCaps()
+	eachCap(known&^to&^pol.unbound, func(n int) {
+		p.Call("shrink the bounding set", unix.SYS_PRCTL, unix.PR_CAPBSET_DROP, n)
+	})
+}
+
 // Become adds the steps that give a thread, root with all capabilities so far,
 // the credentials c: the policy's, or less. Only what Seal needs is left over
 // for Drop. Every thread must have run them before any goes on to Seal.
@@ -42,10 +59,7 @@ func (pol *Policy) Become(p *stub.Program, c Creds) {
 	// place before the bounding set, which limits it, shrinks.
 	capset(p, c.Caps, capSetUID|capSetPCap|pol.forSeal(c))
 	setFSID(p, "set the file system user", unix.SYS_SETFSUID, c.UID)
-	known, _ := hostCaps()
-	eachCap(known&^c.Caps.Bounding, func(n int) {
-		p.Call("shrink the bounding set", unix.SYS_PRCTL, unix.PR_CAPBSET_DROP, n)
-	})
+	pol.shrinkBounds(p, c.Caps.Bounding)
 	p.Call("clear the ambient set", unix.SYS_PRCTL, unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_CLEAR_ALL)
 	eachCap(c.Caps.Ambient&c.Caps.Permitted&c.Caps.Inheritable, func(n int) {
 		p.Call("raise an ambient capability", unix.SYS_PRCTL, unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_RAISE, n)

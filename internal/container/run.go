@@ -31,6 +31,10 @@ type Options struct {
 	Publish *Publish
 	// Restore, if set, has CRIU restore the process from a checkpoint.
 	Restore *CRIUOptions
+
+	// Node is the directory of the daemon that lends Run a shell, if it runs.
+	Node string
+	lean bool
 }
 
 // Create makes a container whose init waits for Start.
@@ -62,7 +66,7 @@ func Run(opts Options) (status int, err error) {
 			}
 		}
 	}
-	l, err := opts.create()
+	l, err := opts.createToRun()
 	if err != nil {
 		return 0, err
 	}
@@ -135,6 +139,9 @@ func create(opts Options) (_ *launch, err error) {
 	l := &launch{Options: opts, launcher: &cold{}, stdio: stdio}
 	if opts.Fork != nil {
 		l.launcher = &forked{Fork: opts.Fork, spec: spec}
+	}
+	if opts.lean {
+		l.launcher = &leanCold{node: opts.Node, spec: spec}
 	}
 	if opts.Restore != nil {
 		l.launcher = restored{opts.Restore}

@@ -49,14 +49,17 @@ func atSocket(dir, name string, f func(*net.UnixAddr) error) error {
 }
 
 // Dial connects to the daemon in a node's directory.
-func Dial(node string) (*Conn, error) {
+func Dial(node string) (*Conn, error) { return DialContext(context.Background(), node) }
+
+// DialContext is Dial for a caller that won't wait for ever.
+func DialContext(ctx context.Context, node string) (*Conn, error) {
 	if err := RequireArch(); err != nil {
 		return nil, err
 	}
 	c := new(Conn)
 	err := atSocket(NodeDir(node), socketFile, func(addr *net.UnixAddr) (err error) {
 		// EAGAIN means that its backlog is full.
-		for c.socket, err = net.DialUnix("unix", nil, addr); errors.Is(err, unix.EAGAIN); c.socket, err = net.DialUnix("unix", nil, addr) {
+		for c.socket, err = net.DialUnix("unix", nil, addr); errors.Is(err, unix.EAGAIN) && ctx.Err() == nil; c.socket, err = net.DialUnix("unix", nil, addr) {
 			time.Sleep(time.Millisecond)
 		}
 		return err

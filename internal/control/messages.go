@@ -58,6 +58,9 @@ const (
 	Open   Op[Seed, OpenReply]            = "open"
 	Resume Op[ResumeRequest, ResumeReply] = "resume"
 	Start  Op[Container, None]            = "start"
+
+	// Lend returns a shell's namespaces, for a cold start.
+	Lend Op[LendRequest, LendReply] = "lend"
 )
 
 // Seed is a ref, or a name and its scope.
@@ -277,6 +280,17 @@ type OpenReply struct {
 	UID, GID          uint32 // of the parent's bundle
 	Engine, Transport string
 	WritesRoot        bool // A child may be given files in its root.
+}
+
+// LendRequest has the bundle's seccomp profile in libcontainer's form, if it has one.
+type LendRequest struct {
+	Profile json.RawMessage `json:",omitempty"`
+}
+
+// LendReply is that profile, compiled.
+type LendReply struct {
+	BPF   []byte
+	Flags uint32
 }
 
 // ResumeRequest turns a stub into a child of the connection's seed.

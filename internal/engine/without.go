@@ -5,8 +5,10 @@ import (
 	"strings"
 )
 
-// $RUNM_WITHOUT turns optimisations off, for the benchmark to measure their gain.
-var (
-	withoutWorkingSets = strings.Contains(os.Getenv("RUNM_WITHOUT"), "working-sets")
-	withoutWindows     = strings.Contains(os.Getenv("RUNM_WITHOUT"), "windows")
-)
+// Without reports whether $RUNM_WITHOUT turns an optimisation off, for the benchmark
+// to measure its gain.
+func Without(optimisation string) bool {
+	return strings.Contains(os.Getenv("RUNM_WITHOUT"), optimisation)
+}
+
+var withoutWorkingSets, withoutWindows = Without("working-sets"), Without("windows")

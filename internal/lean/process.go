@@ -2,6 +2,7 @@ package lean
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -117,6 +118,17 @@ func ownedBy(f *os.File, uid int) bool {
 // can, so that the container can open it again as /dev/stdout and the like.
 func GiveStdio(p *stub.Program, fd, uid int) {
 	p.Call("give stdio to user "+strconv.Itoa(uid), unix.SYS_FCHOWN, fd, uid, -1).Tolerate(unix.EPERM, unix.EROFS)
+}
+
+// Chown does as GiveStdio's step would, from outside.
+func Chown(f *os.File, uid int) error {
+	if ownedBy(f, uid) {
+		return nil
+	}
+	if err := unix.Fchown(int(f.Fd()), uid, -1); err != nil && !errors.Is(err, unix.EPERM) && !errors.Is(err, unix.EROFS) {
+		return fmt.Errorf("give stdio to user %d: %w", uid, err)
+	}
+	return nil
 }
 
 func sendFile(socket *os.File, name string, f *os.File) error {

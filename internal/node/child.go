@@ -32,6 +32,7 @@ type liveChild struct {
 	blueprint *blueprint // nil unless the daemon built its container
 	brood     string     // the token of that request
 	eager     bool
+	spare     bool // It was made ahead, and takes stdio at its start.
 	memory    engine.Child
 	files     *placeholder.Set
 	program   control.Program
@@ -49,6 +50,7 @@ type liveChild struct {
 	mu sync.Mutex
 	// stub is nil once the child has been started, or has exited.
 	stub   *stub.Process
+	stdio  []*os.File // a spare's, for as long as it has a stub
 	record *ledger.Record
 }
 
@@ -72,11 +74,25 @@ func stateDir(c control.Container) string { return filepath.Join(c.Root, c.ID) }
 
 // adopt makes a stub into a child of s, which the caller is using. From then on
 // the node serves it until it exits. It takes over process, whatever happens.
-func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms) (_ resume.Result, retErr error) {
+func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms) (resume.Result, error) {
+	result, err := n.furnish(ctx, c, process, terms)
+	if err != nil {
+		return result, err
+	}
+	if err := c.save(created); err != nil {
+		c.abandon()
+		return result, err
+	}
+	n.enrol(c)()
+	return result, nil
+}
+
+// furnish is the part of adopt that makes the program.
+func (n *node) furnish(ctx context.Context, c *liveChild, process *stub.Process, terms confine.Terms) (_ resume.Result, retErr error) {
 	c.stub, c.pid, c.exited = process, process.Pid, make(chan struct{})
 	defer func() {
 		if retErr != nil {
-			c.close()
+			c.abandon()
 		}
 	}()
 	policy, err := n.filters.Policy(terms)
@@ -99,30 +115,35 @@ func (n *node) adopt(ctx context.Context, c *liveChild, process *stub.Process, t
 	c.files = n.gate.NewSet(process.Pid, s.memory, fail)
 	result, err := resume.Resume(ctx, resume.Request{
 		Stub: process, Policy: policy,
-		Descriptor: s.descriptor, Memory: s.memory, Eager: c.eager, Answer: answer,
+		Descriptor: s.descriptor, Memory: s.memory, Eager: c.eager, Spare: c.spare, Answer: answer,
 		Placeholders: c.files, PassingRoot: c.upper != nil,
 		Engine: n.engine, Digests: &n.digests, Fail: fail,
 	})
 	if c.memory = result.Memory; err == nil && len(result.Files) > 0 {
 		err = s.change(func() { s.Files = addTo(s.Files, result.Files) })
 	}
-	if err == nil {
-		err = c.save(created)
-	}
 	if err != nil {
-		if c.memory != nil { // Its program has not run.
-			process.Kill()
-			c.memory.Close()
-		}
-		c.files.Close()
-		c.dismiss()
 		if reason := child.Reason(c.Root, c.ID); reason != "" {
 			err = errors.New(reason)
 		}
 		return resume.Result{}, err
 	}
-	n.enrol(c)()
 	return result, nil
+}
+
+// abandon frees a child that was never enrolled, whose program has not run.
+func (c *liveChild) abandon() {
+	if c.memory != nil {
+		c.kill(nil)
+		c.memory.Close()
+		c.memory = nil
+	}
+	c.forget()
+	if c.dismiss != nil {
+		c.files.Close()
+		c.dismiss()
+	}
+	c.close()
 }
 
 // addTo returns the union of two sets, and changes neither.
@@ -192,8 +213,9 @@ func (c *liveChild) open() (err error) {
 }
 
 func (c *liveChild) close() {
-	if process := c.takeStub(); process != nil {
+	if process, stdio := c.takeStub(); process != nil {
 		process.Close()
+		control.CloseFiles(stdio)
 	}
 	c.pidfd.Close()
 	c.dir.Close()
@@ -201,24 +223,24 @@ func (c *liveChild) close() {
 	c.upper.Close()
 }
 
-func (c *liveChild) takeStub() *stub.Process {
+func (c *liveChild) takeStub() (process *stub.Process, stdio []*os.File) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	process := c.stub
-	c.stub = nil
-	return process
+	process, stdio, c.stub, c.stdio = c.stub, c.stdio, nil, nil
+	return process, stdio
 }
 
 // start lets the program run, unless it does already.
 func (c *liveChild) start(ctx context.Context) error {
-	process := c.takeStub()
+	process, stdio := c.takeStub()
 	if process == nil {
 		return nil
 	}
 	defer process.Close()
+	defer control.CloseFiles(stdio)
 	err := c.note(starting)
 	if err == nil {
-		err = cmp.Or(process.Release(ctx), c.note(started))
+		err = cmp.Or(process.Release(ctx, stdio...), c.note(started))
 	}
 	if err != nil {
 		c.kill(fmt.Errorf("it could not be started: %w", err))

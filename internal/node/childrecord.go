@@ -35,6 +35,7 @@ type savedChild struct {
 	Memory                            uint64 // the engine's token
 	Files, Pidfd, Dir, Upper, Freezer ledger.FD
 	Controls                          []ledger.FD
+	Stdio                             []ledger.FD `cbor:",omitempty"`
 }
 
 // save puts a child into the ledger, before anybody else knows of it.
@@ -48,6 +49,9 @@ func (c *liveChild) save(at phase) (err error) {
 		for _, socket := range c.stub.Controls() {
 			saved.Controls = append(saved.Controls, ledger.Of(socket))
 		}
+	}
+	for _, f := range c.stdio {
+		saved.Stdio = append(saved.Stdio, ledger.Of(f))
 	}
 	if saved.Files, err = c.files.Save(); err == nil {
 		c.record, err = ledger.New("child", saved)
@@ -112,6 +116,9 @@ func (n *node) inheritChild(estate *ledger.Estate, heir engine.Heir, saved *save
 			controls = append(controls, take(fd))
 		}
 		c.stub = stub.Waiting(controls)
+		for _, fd := range saved.Stdio {
+			c.stdio = append(c.stdio, take(fd))
+		}
 	}
 	if err != nil || c.seed == nil {
 		return nil, errors.Join(err, errors.New("its seed or its descriptors are missing"))
@@ -146,11 +153,12 @@ func (n *node) catchUp(c *liveChild, at phase) {
 		c.kill(nil)
 	}
 	if at == starting {
-		process := c.takeStub()
+		process, stdio := c.takeStub()
 		n.background.Go(func() {
-			_ = process.Release(context.Background()) // Some of its stubs may have gone on already.
+			_ = process.Release(context.Background(), stdio...) // Some of its stubs may have gone on already.
 			if c.note(started) == nil {
 				process.Close()
+				control.CloseFiles(stdio)
 			}
 		})
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/ledger"
+	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -131,32 +132,63 @@ func give(slots <-chan struct{}) { <-slots }
 
 // live is one child, from its shell to its removal.
 func (b *brood) live(ctx, starting context.Context, began time.Time) error {
-	c, pid, err := b.build(starting)
+	var ahead *spare
+	kind, again := b.spareKind()
+	if again {
+		ahead, again = b.spares.take(kind)
+	}
+	if ahead != nil && !ahead.serves(starting, b.blueprint) {
+		b.background.Go(ahead.discard)
+		ahead = nil
+	}
+	c, err := b.build(starting, ahead)
 	b.metrics.Forks.Note(began, err)
 	give(b.building)
 	if b.built.Add(1) == int64(b.Count) { // Else a child could not end its own output.
 		control.CloseFiles(b.session.Files)
 	}
 	if err != nil {
+		ahead.discard()
 		return err
 	}
-
-	if !take(starting, b.running) {
-		err = context.Cause(starting)
-	} else if err = b.seed.whyGone(); err == nil {
-		b.steps.RLock()
-		err = child.Start(c.Root, c.ID, func() error { return c.start(ctx) })
-		b.steps.RUnlock()
+	err = b.start(ctx, starting, c)
+	if err == nil {
+		b.session.Emit(control.Event{ID: c.ID, Pid: c.pid})
+	}
+	if ahead != nil {
+		ahead.free()
 	}
 	if err != nil {
 		defer close(c.reported)
 		c.kill(nil)
 		<-c.exited
-		reap(pid)
+		reap(c.pid)
 		return errors.Join(err, child.Destroy(c.Root, c.ID))
 	}
+	if again {
+		b.replenish(kind, b.blueprint)
+	}
+	return b.follow(ctx, c)
+}
 
-	b.session.Emit(control.Event{ID: c.ID, Pid: pid})
+// start lets a child run, when it is its turn.
+func (b *brood) start(ctx, starting context.Context, c *liveChild) error {
+	if !take(starting, b.running) {
+		return context.Cause(starting)
+	}
+	if err := b.seed.whyGone(); err != nil {
+		return err
+	}
+	b.steps.RLock()
+	defer b.steps.RUnlock()
+	if c.spare {
+		return c.start(ctx)
+	}
+	return child.Start(c.Root, c.ID, func() error { return c.start(ctx) })
+}
+
+// follow waits for a child's exit, and removes it.
+func (b *brood) follow(ctx context.Context, c *liveChild) error {
 	cancel := context.AfterFunc(ctx, func() { c.kill(nil) })
 	<-c.exited
 	cancel()
@@ -164,11 +196,11 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 
 	// Until the caller has heard, the next daemon must be able to tell it.
 	defer close(c.reported)
-	exit := control.Event{ID: c.ID, Pid: pid, Exited: true, Status: reap(pid)}
+	exit := control.Event{ID: c.ID, Pid: c.pid, Exited: true, Status: reap(c.pid)}
 	if exit.Status != 0 {
 		exit.Reason = child.Reason(c.Root, c.ID)
 	}
-	err = child.Destroy(c.Root, c.ID)
+	err := child.Destroy(c.Root, c.ID)
 	b.reportExit(c, exit)
 	return err
 }
@@ -182,51 +214,67 @@ func (b *brood) reportExit(c *liveChild, exit control.Event) {
 	c.forget()
 }
 
-// build makes a child, as far as the created state.
-func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
+// build makes a child, as far as the created state: of the spare, unless that is nil.
+func (b *brood) build(ctx context.Context, ahead *spare) (*liveChild, error) {
 	b.steps.RLock()
 	defer b.steps.RUnlock()
 	defer b.seed.beginChild()()
 	if err := b.admit(ctx, b.seed, b.began); err != nil {
-		return nil, 0, err
+		return nil, err
 	}
-	const idLength = 12
-	id, plan := broodPrefix+strings.ToLower(rand.Text()[:idLength]), b.blueprint
+	if ahead != nil {
+		return ahead.claim(b)
+	}
+	return b.create(ctx)
+}
+
+func (b *brood) create(ctx context.Context) (*liveChild, error) {
+	container, plan := control.Container{Root: b.Root, ID: newChildID()}, b.blueprint
 	if b.ForkSocket != nil {
 		prepare := *b.ForkSocket
-		prepare.Container, prepare.Own = control.Container{Root: b.Root, ID: id}, true
+		prepare.Container, prepare.Own = container, true
 		f, err := b.newForkSocket(prepare)
 		if err != nil {
-			return nil, 0, err
+			return nil, err
 		}
 		defer b.runForkSocket(f)()
 		plan = plan.withForkSocket(f.Dir)
 	}
-	r, err := plan.request(b.Root, id)
+	r, err := plan.request(container.Root, container.ID)
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
-	container := control.Container{Root: r.Root, ID: r.ID}
 	building, err := ledger.New(buildKind, container)
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
 	defer building.Close()
 	r.Process.Stdin, r.Process.Stdout, r.Process.Stderr = b.session.Files[0], b.session.Files[1], b.session.Files[2]
-	r.Base = b.seed.base
-	if r.Spec.Linux.CgroupsPath == "" {
-		r.Shell = b.pool.Take()
-	} else {
-		r.Shell = b.pool.TakeNamespaces()
+	c := &liveChild{Container: container, seed: b.seed, blueprint: b.blueprint, brood: b.Token, eager: b.Eager, reported: make(chan struct{})}
+	b.equip(ctx, &r, c, b.adopt)
+	process, err := child.Create(ctx, r)
+	if err != nil {
+		close(c.reported)
+		return nil, fmt.Errorf("start a child: %w", err)
 	}
+	process.Close()
+	return c, nil
+}
 
-	c = &liveChild{Container: container, seed: b.seed, blueprint: b.blueprint, brood: b.Token, eager: b.Eager}
-	c.reported = make(chan struct{})
-	defer func(c *liveChild) {
-		if err != nil {
-			close(c.reported)
-		}
-	}(c)
+func newChildID() string {
+	const length = 12
+	return broodPrefix + strings.ToLower(rand.Text()[:length])
+}
+
+// equip gives a request its shell, and has adopt make its stub into c.
+func (n *node) equip(ctx context.Context, r *child.Request, c *liveChild,
+	adopt func(context.Context, *liveChild, *stub.Process, confine.Terms) (resume.Result, error),
+) {
+	if r.Base = c.seed.base; r.Spec.Linux.CgroupsPath == "" {
+		r.Shell = n.pool.Take()
+	} else {
+		r.Shell = n.pool.TakeNamespaces()
+	}
 	c.program = control.Program{Args: r.Process.Args, Env: r.Process.Env}
 	r.KeepUpper = func(upper *os.File) { c.upper = upper }
 	r.Resume = func(process *stub.Process) (child.Resumed, error) {
@@ -236,18 +284,12 @@ func (b *brood) build(ctx context.Context) (c *liveChild, pid int, err error) {
 			c.close()
 			return child.Resumed{}, err
 		}
-		result, err := b.adopt(ctx, c, own, terms)
+		result, err := adopt(ctx, c, own, terms)
 		return child.Resumed{
-			Seed: b.seed.ref.String(), Engine: b.engine.Name(), Transport: b.seed.transport(),
-			Node: b.config.Dir, TimeNamespace: result.TimeNamespace,
+			Seed: c.seed.ref.String(), Engine: n.engine.Name(), Transport: c.seed.transport(),
+			Node: n.config.Dir, TimeNamespace: result.TimeNamespace,
 		}, err
 	}
-	process, err := child.Create(ctx, r)
-	if err != nil {
-		return nil, 0, fmt.Errorf("start a child: %w", err)
-	}
-	process.Close()
-	return c, process.Pid, nil
 }
 
 // reap returns the status of a child that has exited, as a shell reports it.

@@ -44,6 +44,9 @@ func (n *node) tend(s *seed, atOnce bool) {
 	var lingered <-chan time.Time
 	for stopping, ticks := n.ctx.Done(), 0; ; {
 		wait, freed := n.settle(s)
+		if s.whyGone() != nil {
+			n.spares.drop(func(kind spareKind) bool { return kind.seed == s })
+		}
 		n.revokeIdle(s)
 		if n.dropName(s); freed {
 			break

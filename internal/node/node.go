@@ -73,6 +73,7 @@ type node struct {
 	seeds    seedTable
 	cache    cache
 	children childTable
+	spares   spareTable
 	orphans  orphanage
 	offered  sync.Map // the directories of the fork sockets
 	metrics  *metrics.Metrics
@@ -154,6 +155,9 @@ func (n *node) start(ctx context.Context) error {
 }
 
 func (n *node) startPool() (err error) {
+	if !engine.Without("spares") {
+		n.spares.room = n.config.PoolSize
+	}
 	name := sha256.Sum256([]byte(n.config.Dir))
 	n.pool, err = leanpool.New(leanpool.Config{
 		Name:       fmt.Sprintf("%x", name[:6]),
@@ -176,6 +180,7 @@ func (n *node) startPool() (err error) {
 }
 
 func (n *node) closePool() {
+	n.spares.close()
 	if err := n.pool.Close(); err != nil {
 		n.log.Warn("shells were left behind", "error", err)
 	}
@@ -236,6 +241,7 @@ func (n *node) handlers() control.Handlers {
 	control.Open.Handle(h, n.open)
 	control.Resume.Handle(h, n.resume)
 	control.Start.Handle(h, n.startChild)
+	control.Lend.Handle(h, n.lend)
 	control.Nodes.Handle(h, n.listNodes)
 	control.Drain.Handle(h, n.drainNode)
 	control.Describe.Handle(h, func(context.Context, *control.Session, control.None) (control.NodeInfo, error) {

@@ -156,12 +156,15 @@ func (t *table) hold(fresh stub.Var, spare int) int {
 // assign gives an open file, now at from, all of its numbers.
 func (t *table) assign(file, from int) {
 	for _, fd := range t.numbers[file] {
-		var flags int
-		if fd.CloseOnExec {
-			flags = unix.O_CLOEXEC
-		}
-		t.p.Call("restore fd "+strconv.Itoa(fd.Number)+tooHigh, unix.SYS_DUP3, from, fd.Number, flags)
+		t.p.Call("restore fd "+strconv.Itoa(fd.Number)+tooHigh, unix.SYS_DUP3, from, fd.Number, dupFlags(fd))
 	}
+}
+
+func dupFlags(fd descriptor.FD) int {
+	if fd.CloseOnExec {
+		return unix.O_CLOEXEC
+	}
+	return 0
 }
 
 // finish is assign for a file that has yet to get its flags.

@@ -38,6 +38,8 @@ type Request struct {
 	Memory     *engine.Memory
 	// Eager brings every page to this node before the child can run.
 	Eager bool
+	// Spare makes it take its stdio from its Release. See CanBeSpare.
+	Spare bool
 	// Answer is what the fork socket tells the child, if its parent had asked.
 	Answer []byte
 
@@ -143,7 +145,11 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		planLocks(p, d, s.FDs)
 		planMarks(p, r, found, s.FDs)
 		planProcessSettings(p, &s.Settings, r.Policy, found.stubCaps)
-		planThreads(p, s.Process, r.Policy, found.stubCaps)
+		pause := p.Pause
+		if r.Spare {
+			pause = func() { planLateStdio(p, d, s.FDs) }
+		}
+		planThreads(p, s.Process, r.Policy, found.stubCaps, pause)
 	}); err != nil {
 		return Result{}, err
 	}

@@ -20,9 +20,15 @@ const (
 
 // planThreads is the stub's last program. Every thread is made while the stub
 // can still choose ids, and is confined before any of them runs the program.
-func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy, stubCaps [2]unix.CapUserData) {
+func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.Policy, stubCaps [2]unix.CapUserData, pause func()) {
 	n := len(process.Threads)
 	changed, sealed, dropped, started := p.Barrier(n), p.Barrier(n), p.Barrier(n), p.Barrier(n)
+	var needed uint64
+	for i := range process.Threads {
+		caps := threadCreds(&process.Threads[i], policy.Creds).Caps
+		needed |= caps.Bounding | caps.Inheritable
+	}
+	policy = policy.Narrow(p, needed)
 	filters := newOwnFilters(p, process)
 	run := func(t *descriptor.Thread) {
 		main := t.ID == process.ID
@@ -44,7 +50,7 @@ func planThreads(p *stub.Program, process *descriptor.Process, policy *confine.P
 		policy.Drop(p, creds)
 		dropped()
 		if main {
-			p.Pause()
+			pause()
 			planTimers(p, process)
 			closeFD(p, p.Control())
 		}

@@ -14,5 +14,5 @@ func (p *Program) Exec(path string, args, env []string) {
 	}
 	p.Call("close descriptors", unix.SYS_CLOSE_RANGE, ControlFD, -1, unix.CLOSE_RANGE_CLOEXEC)
 	p.Call("unblock signals", unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, p.Words(0), 0, 8)
-	p.Call("execute "+path, unix.SYS_EXECVE, path, vector(args), vector(env))
+	p.Call("exec "+path, unix.SYS_EXECVE, path, vector(args), vector(env))
 }

@@ -178,7 +178,7 @@ runm_stub_code:
 	test	%rbx, %rbx
 	jz	.Lreceive
 .Lexit:
-	mov	$1, %edi
+	mov	$255, %edi		/* as libcontainer's init does */
 	sys	__NR_exit_group
 	ud2
 

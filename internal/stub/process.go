@@ -93,15 +93,19 @@ func (s *Process) load(p *Program) (message, rights []byte, err error) {
 	if message, err = p.encode(); err != nil {
 		return nil, nil, err
 	}
-	if len(p.files) > 0 {
-		fds := make([]int, len(p.files))
-		for i, f := range p.files {
-			fds[i] = int(f.Fd())
-		}
-		rights = unix.UnixRights(fds...)
-	}
 	s.paused = p
-	return message, rights, nil
+	return message, rightsOf(p.files), nil
+}
+
+func rightsOf(files []*os.File) []byte {
+	if len(files) == 0 {
+		return nil
+	}
+	fds := make([]int, len(files))
+	for i, f := range files {
+		fds[i] = int(f.Fd())
+	}
+	return unix.UnixRights(fds...)
 }
 
 func (s *Process) result(ctx context.Context, message, rights []byte) (uint64, error) {
@@ -113,15 +117,15 @@ func (s *Process) result(ctx context.Context, message, rights []byte) (uint64, e
 }
 
 // Release lets a paused program go on, and waits until it closes the control
-// socket. Its followers go first.
-func (s *Process) Release(ctx context.Context) error {
+// socket. Its followers go first, and each gets the files too.
+func (s *Process) Release(ctx context.Context, files ...*os.File) error {
 	for _, f := range s.followers {
 		// One that runs already may have killed it.
-		if err := f.Release(ctx); err != nil && !errors.Is(err, ErrDied) {
+		if err := f.Release(ctx, files...); err != nil && !errors.Is(err, ErrDied) {
 			return err
 		}
 	}
-	_, err := s.exchange(ctx, []byte{0}, nil)
+	_, err := s.exchange(ctx, []byte{0}, rightsOf(files))
 	if errors.Is(err, io.EOF) {
 		return nil
 	}

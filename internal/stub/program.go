@@ -1,6 +1,7 @@
 package stub
 
 import (
+	"bytes"
 	"fmt"
 	"math"
 	"os"
@@ -163,8 +164,26 @@ func (p *Program) Sigreturn(ucontext uint64) { p.Call("load registers", doSigret
 
 // Pause ends Process.Run. The stub goes on at Process.Release.
 func (p *Program) Pause() {
-	p.Call("report", unix.SYS_WRITE, p.Control(), make([]byte, reportSize), reportSize).Want(reportSize)
+	p.report()
 	p.Call("wait to be started", unix.SYS_READ, p.Control(), p.Words(0), 1).Want(1)
+}
+
+// PauseForFiles is Pause for a Release that brings so many files. They are as those
+// of Pass, and one that has not come is -1.
+func (p *Program) PauseForFiles(count int) []Var {
+	rights := p.Bytes(append(make([]byte, unix.SizeofCmsghdr), bytes.Repeat([]byte{0xff}, 4*count+8)...))
+	header := p.Words(0, 0, p.Words(p.Words(0), 1), 1, rights, uint64(unix.CmsgLen(4*count)), 0) // struct msghdr
+	p.report()
+	p.Call("wait to be started", unix.SYS_RECVMSG, p.Control(), header, 0).Want(1)
+	files := make([]Var, count)
+	for i := range files {
+		files[i] = Var(rights + uint64(unix.CmsgLen(4*i)))
+	}
+	return files
+}
+
+func (p *Program) report() {
+	p.Call("report", unix.SYS_WRITE, p.Control(), make([]byte, reportSize), reportSize).Want(reportSize)
 }
 
 // Trim unmaps the part of the arena that this program does not fill. It is

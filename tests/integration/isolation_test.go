@@ -63,7 +63,7 @@ func TestChildIsAsConfinedAsAColdStart(t *testing.T) {
 		"nobody": func() *bundle { return pythonBundle(t, "probe.py").LikeDocker().Edit(asNobody) },
 	}
 	compare := func(name, way string, b *bundle) {
-		cold, child := target.Run(b), target.Fork(ref, b)
+		cold, child := target.RunAlone(b), target.Fork(ref, b)
 		compareProbes(t, name+" by "+way, cold.Ask(""), child.Ask(""))
 		if got := target.State(child.ID).Fork.Way; got != way {
 			t.Errorf("%s went the %s way, not the %s way", name, got, way)

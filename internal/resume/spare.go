@@ -1,0 +1,110 @@
+package resume
+
+import (
+	"slices"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/confine"
+	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/stub"
+)
+
+// CanBeSpare reports whether a child that is made long before its start, and gets its
+// stdio only then, is the same as any other, and unseen until then. Its network
+// and IPC namespaces must be its own.
+func CanBeSpare(d *descriptor.Descriptor, policy *confine.Policy) bool {
+	for _, f := range d.Files {
+		switch f.Kind {
+		case descriptor.Stdio, descriptor.Epoll, descriptor.Eventfd, descriptor.Signalfd, descriptor.Pidfd,
+			descriptor.NamelessFile, descriptor.POSIXQueueFile, descriptor.Master, descriptor.Slave:
+		case descriptor.Named:
+			if f.Type == unix.S_IFIFO || f.Offset != 0 && f.Type == unix.S_IFDIR {
+				return false
+			}
+		case descriptor.PipeEnd:
+			if d.Pipes[f.Index].Path != "" {
+				return false
+			}
+		case descriptor.SocketFile: // A path may lead to a volume.
+			if s := &d.Sockets[f.Index]; s.File() != "" || s.Domain == unix.AF_UNIX && len(s.Remote) > 0 {
+				return false
+			}
+		default: // A timerfd would run meanwhile, and inotify would gather events.
+			return false
+		}
+	}
+	stdio := make([]map[int]bool, len(d.Processes))
+	for i := range d.Processes {
+		stdio[i] = make(map[int]bool)
+		for _, fd := range d.Processes[i].FDs {
+			isStdio := d.Files[fd.File].Kind == descriptor.Stdio
+			if stdio[i][fd.Number] = isStdio; len(fd.Locks) > 0 || isStdio && fd.Owner != nil {
+				return false
+			}
+		}
+		if !canReceiveStdio(d, &d.Processes[i], policy.Filter) {
+			return false
+		}
+	}
+	return !policy.AppArmor && !slices.ContainsFunc(d.Files, func(f descriptor.File) bool {
+		return slices.ContainsFunc(f.Watches, func(w descriptor.Watch) bool { return stdio[w.Process][w.FD] })
+	})
+}
+
+// canReceiveStdio reports whether planLateStdio can work in a stub that is confined.
+func canReceiveStdio(d *descriptor.Descriptor, process *descriptor.Process, profile *confine.Filter) bool {
+	const room = 4 // for the control socket too
+	for _, l := range process.Limits {
+		if l.Resource == unix.RLIMIT_NOFILE && l.Soft < uint64(len(process.FDs)+room) {
+			return false
+		}
+	}
+	for _, fd := range process.FDs {
+		if f := &d.Files[fd.File]; f.Kind == descriptor.Stdio {
+			number := uint64(fd.Number)
+			if !profile.Allows(unix.SYS_DUP3, stub.ControlFD, number, uint64(dupFlags(fd))) ||
+				f.Flags&unix.O_NONBLOCK != 0 && !profile.Allows(unix.SYS_IOCTL, number, fionbio, confine.AnyPointer) {
+				return false
+			}
+		}
+	}
+	return profile.Allows(unix.SYS_RECVMSG, stub.ControlFD, confine.AnyPointer, 0)
+}
+
+// planLateStdio is a spare's Pause. Its Release brings the stdio, which replaces the
+// /dev/null that it was built with.
+func planLateStdio(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.FD) {
+	stdio := p.PauseForFiles(3)
+	for _, fd := range fds {
+		if f := &d.Files[fd.File]; f.Kind == descriptor.Stdio {
+			p.Call("restore fd "+strconv.Itoa(fd.Number), unix.SYS_DUP3, stdio[f.Index], fd.Number, dupFlags(fd))
+			if f.Flags&unix.O_NONBLOCK != 0 {
+				p.Call("make stdio non-blocking", unix.SYS_IOCTL, fd.Number, fionbio, p.Words(1))
+			}
+		}
+	}
+	for _, fd := range stdio {
+		closeFD(p, fd)
+	}
+}
+
+// Paths returns the files that Resume looks for in a child's root: those that it
+// opens, and those whose contents it compares with the seed's.
+func Paths(d *descriptor.Descriptor) (opened, compared []string) {
+	for _, f := range d.Files {
+		if f.Kind == descriptor.Named {
+			opened = append(opened, f.Path)
+		}
+	}
+	for i := range d.Processes {
+		opened = append(opened, d.Processes[i].Cwd)
+	}
+	for _, f := range d.MappedFiles {
+		if f.Path != "" {
+			compared = append(compared, f.Path)
+		}
+	}
+	return opened, compared
+}
