@@ -109,6 +109,7 @@ func (j *job) run(ctx context.Context) error {
 		return err
 	}
 
+	defer j.digestAhead()()
 	for _, p := range j.tree.processes {
 		if err := j.describeShadow(ctx, p); err != nil {
 			return err

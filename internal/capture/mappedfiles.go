@@ -8,6 +8,7 @@ import (
 	"sort"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -105,6 +106,32 @@ func (s *addressSpace) nameOf(a *procfs.Area, link string, st *unix.Stat_t) stri
 		return link
 	}
 	return s.nameless.renamed[inode{st.Dev, st.Ino}]
+}
+
+// digestAhead begins on the programs and libraries, while the shadows' page tables are
+// read. It only fills the cache, so an error comes again in digestFiles.
+func (j *job) digestAhead() (stop func()) {
+	var links []string
+	for _, p := range j.tree.processes {
+		for i, a := range p.areas {
+			if p.shadow != nil && !j.dry && a.Inode != 0 && !a.Shared && a.Prot&unix.PROT_EXEC != 0 && !strings.HasSuffix(a.Name, deletedSuffix) {
+				links = append(links, fileOf(p.shadow.dir, &p.areas[i]))
+			}
+		}
+	}
+	var stopped atomic.Bool
+	go func() {
+		for i := 0; i < len(links) && !stopped.Load(); i++ {
+			if fd, err := unix.Open(links[i], unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
+				var st unix.Stat_t
+				if unix.Fstat(fd, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
+					_, _ = j.Digests.Of(fd, &st)
+				}
+				unix.Close(fd)
+			}
+		}
+	}()
+	return func() { stopped.Store(true) }
 }
 
 func (f *Frozen) digestFiles(digests *digest.Cache) error {

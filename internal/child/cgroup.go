@@ -1,12 +1,18 @@
 package child
 
 import (
+	"maps"
 	"path/filepath"
+	"sync"
 
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/cgroups/manager"
 	"golang.org/x/sys/unix"
 )
+
+var hierarchyTops = sync.OnceValues(func() (cgroups.Manager, error) {
+	return manager.New(&cgroups.Cgroup{Path: "/", Resources: new(cgroups.Resources)})
+})
 
 // newManager is manager.New. For a cgroup v1 that has only a name, that reads
 // /proc/self/cgroup and the mount table's entries again for each controller,
@@ -15,15 +21,15 @@ func newManager(config *cgroups.Cgroup) (cgroups.Manager, error) {
 	if cgroups.IsCgroup2UnifiedMode() || config.Systemd || config.Path != "" || config.Parent != "" {
 		return manager.New(config)
 	}
-	tops, err := manager.New(&cgroups.Cgroup{Path: "/", Resources: config.Resources})
+	tops, err := hierarchyTops()
 	if err != nil {
-		return nil, err
+		return manager.New(config)
 	}
 	own, err := cgroups.ParseCgroupFile("/proc/self/cgroup")
 	if err != nil {
 		return nil, err
 	}
-	paths := tops.GetPaths()
+	paths := maps.Clone(tops.GetPaths())
 	for controller, top := range paths {
 		dir, known := own[controller]
 		// The mount may show only a part of the hierarchy.

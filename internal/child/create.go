@@ -13,12 +13,14 @@ package child
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"slices"
 
 	"github.com/moby/sys/userns"
+	"github.com/opencontainers/cgroups"
 	_ "github.com/opencontainers/cgroups/devices" // Managers need it to apply device rules.
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
@@ -83,6 +85,18 @@ type built struct {
 	pooled []string
 	// remove undoes all but the state directory, once the stub is reaped.
 	remove func() error
+}
+
+// WarmUp does the part of a first Create that depends on no bundle: it finds the
+// cgroups, and has encoding/json study the types that are saved. That takes two
+// milliseconds, which can pass beside other work.
+func WarmUp() {
+	if !cgroups.IsCgroup2UnifiedMode() {
+		_, _ = hierarchyTops()
+	}
+	for _, v := range []any{new(unfinished), new(confine.Terms), new(libcontainer.State), new(fullRecord)} {
+		_, _ = json.Marshal(v)
+	}
 }
 
 // Qualifies returns nil if a bundle can go the lean way, and else the reason.
@@ -189,7 +203,6 @@ func (r *Request) resume(b *built) (Resumed, error) {
 	if err := r.checkKillable(b.stub); err != nil {
 		return Resumed{}, err
 	}
-	go warmEncoders()
 	if r.KeepUpper != nil {
 		r.KeepUpper(r.upper)
 		r.upper = nil

@@ -1,6 +1,7 @@
 package child
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,7 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/opencontainers/runc/libcontainer"
@@ -160,23 +160,26 @@ func (r *Request) saveState(dir string, state *libcontainer.State, added ...conf
 	return writeJSON(filepath.Join(dir, stateFile), state)
 }
 
-// warmEncoders has encoding/json study the types that save writes. In a new
-// process that takes a millisecond, which can pass while the daemon works.
-var warmEncoders = sync.OnceFunc(func() {
-	_, _ = json.Marshal(new(libcontainer.State))
-	_, _ = json.Marshal(new(fullRecord))
-})
-
 // writeJSON makes a file appear whole.
 func writeJSON(path string, v any) error {
 	data, err := json.Marshal(v)
 	if err != nil {
 		return err
 	}
-	if err := os.WriteFile(path+".new", data, 0o600); err != nil {
-		return err
+	// Package os would make twice as many system calls.
+	fd, err := unix.Open(path+".new", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC|unix.O_CLOEXEC, 0o600)
+	if err == nil {
+		file := os.NewFile(uintptr(fd), path)
+		_, err = file.Write(data)
+		err = cmp.Or(err, file.Close())
 	}
-	return os.Rename(path+".new", path)
+	if err == nil {
+		err = unix.Rename(path+".new", path)
+	}
+	if err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+	return nil
 }
 
 // ociState returns what a hook is told.

@@ -51,6 +51,7 @@ func OpenSeed(node string, seed control.Seed, eager bool) *Fork {
 		return f.open(context.Background())
 	})
 	go func() { _ = f.opened() }()
+	go child.WarmUp()
 	return f
 }
 

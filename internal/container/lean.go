@@ -31,6 +31,7 @@ func (opts Options) createToRun() (*launch, error) {
 	if !plain || opts.ConsoleSocket != "" || opts.PidfdSocket != "" || !control.HasSocket(control.NodeDir(opts.Node)) {
 		return opts.create()
 	}
+	go child.WarmUp()
 	lean := opts
 	lean.lean = true
 	l, err := create(lean)

@@ -193,6 +193,7 @@ func (n *node) serve(ctx context.Context) error {
 	}
 	n.announce()
 	n.background.Go(n.watchCache)
+	n.background.Go(warmUp)
 	n.log.Info("node is ready", "dir", n.config.Dir, "address", n.servesAt(), "engine", n.engine.Name(), "standIn", n.config.StandIn)
 	if n.config.Ready != nil {
 		if err := n.config.Ready(); err != nil {
