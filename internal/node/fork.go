@@ -156,7 +156,7 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 		b.session.Emit(control.Event{ID: c.ID, Pid: c.pid})
 	}
 	if ahead != nil {
-		ahead.free()
+		time.AfterFunc(headStart, ahead.free)
 	}
 	if err != nil {
 		defer close(c.reported)

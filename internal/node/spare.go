@@ -18,7 +18,8 @@ import (
 	"github.com/runm-project/runm/internal/resume"
 )
 
-// headStart is how long a child has the processors before the next spare is built.
+// headStart is how long a child has the processors before the node tidies up after
+// its spare, and builds the next.
 const headStart = 2 * time.Millisecond
 
 var errNoSpare = errors.New("such a child can't be made ahead")

@@ -181,6 +181,9 @@ func planState(p *stub.Program, r Request, s *subject, found *findings, shared *
 	planUndo(p, d.IPC.Semaphores, s.Undo)
 	planSignalActions(p, s.Process)
 	planAdvice(p, s.Memory.Mappings)
+	if r.Spare && s.index == 0 {
+		planPopulate(p, s.Memory.Mappings, found.sameFile)
+	}
 }
 
 // runAll has each stub run a program, and waits for them all.

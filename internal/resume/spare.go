@@ -90,6 +90,18 @@ func planLateStdio(p *stub.Program, d *descriptor.Descriptor, fds []descriptor.F
 	}
 }
 
+// planPopulate maps the pages of a spare's first files, which are its program's. After
+// a fork, as after a cold start, each of them would cost a fault.
+func planPopulate(p *stub.Program, mappings []descriptor.Mapping, sameFile []bool) {
+	room := uint64(16 << 20)
+	for _, m := range mappings {
+		if m.Kind == descriptor.CleanFile && sameFile[m.File] && !m.SeesWrites && m.Prot&unix.PROT_READ != 0 && m.Len() <= room {
+			room -= m.Len()
+			p.Call("map a file's pages", unix.SYS_MADVISE, m.Start, m.Len(), unix.MADV_POPULATE_READ).Tolerate(unix.EINVAL, unix.EFAULT, unix.ENOMEM)
+		}
+	}
+}
+
 // Paths returns the files that Resume looks for in a child's root: those that it
 // opens, and those whose contents it compares with the seed's.
 func Paths(d *descriptor.Descriptor) (opened, compared []string) {
