@@ -101,6 +101,18 @@ func (b *bench) runmWith(flags ...string) (runtime, error) {
 	return runtime{n, n.Command}, n.StartDaemon(key, flags...)
 }
 
+// runmWithout starts one that has optimisations turned off.
+func (b *bench) runmWithout(optimisations string, flags ...string) (runtime, error) {
+	if err := os.Setenv("RUNM_WITHOUT", optimisations); err != nil {
+		return runtime{}, err
+	}
+	defer os.Unsetenv("RUNM_WITHOUT")
+	return b.runmWith(flags...)
+}
+
+// spareless starts one that builds each child when it is asked for.
+func (b *bench) spareless() (runtime, error) { return b.runmWithout("spares") }
+
 func (b *bench) runc() (runtime, error) { return b.peer("runc") }
 func (b *bench) crun() (runtime, error) { return b.peer("crun") }
 
@@ -178,8 +190,10 @@ type origin struct {
 }
 
 // seed prepares a new parent under runm, and waits until it is drained.
-func (b *bench) seed(w workload) (*origin, error) {
-	o, err := b.prepared(w, (*bench).runm)
+func (b *bench) seed(w workload) (*origin, error) { return b.seedOn((*bench).runm, w) }
+
+func (b *bench) seedOn(newRuntime func(*bench) (runtime, error), w workload, edits ...func(*specs.Spec)) (*origin, error) {
+	o, err := b.prepared(w, newRuntime, edits...)
 	if err == nil {
 		_, err = o.node.AwaitDrained(o.ref)
 	}

@@ -30,7 +30,7 @@ func (b *bench) bulkRead() ([]row, error) {
 	}
 	data := make([]byte, w.bytes)
 	_, _ = rand.Read(data) // It never fails.
-	ours, theirs, err := interleave(b.heavyRuns, seed.onNewNode(libmitosis.ForkOptions{}).timer(b, seed.parent, endToEnd),
+	ours, theirs, err := interleave(b.heavyRuns, seed.onNewNode((*bench).runm, libmitosis.ForkOptions{}).timer(b, seed.parent, endToEnd),
 		func() (float64, error) { return copyOverTLS(data, seed.node, other.node) })
 	if err != nil {
 		return nil, err

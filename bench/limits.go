@@ -9,24 +9,76 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/testbed"
+	"github.com/runm-project/runm/libmitosis"
 )
 
-// largeFork compares libmitosis with fork(), whose page tables grow with the heap.
+// smallFork compares libmitosis with fork(), where that is quickest.
+func (b *bench) smallFork() ([]row, error) {
+	w := python("hello", 0)
+	rows, plain, seed, err := b.besideFork(w, "hello", 1)
+	if err != nil {
+		return nil, err
+	}
+	familiar, err := b.runm()
+	if err != nil {
+		return nil, err
+	}
+	for _, far := range []struct {
+		name string
+		way
+	}{
+		{"  on a new node", seed.onNewNode((*bench).runm, libmitosis.ForkOptions{})},
+		{"  on one that has run another seed of the image", seed.reseeded(familiar)},
+	} {
+		ours, theirs, err := interleave(1+b.runs/2, far.timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
+		if err != nil {
+			return nil, err
+		}
+		rows = append(rows, versus(far.name, ours[1:], osFork, theirs[1:]).slowerByAtMost(3))
+	}
+	return rows, nil
+}
+
+// reseeded forks a new seed of the parent each time, whose working set is recorded.
+func (o *origin) reseeded(on runtime) way {
+	return func(b *bench, call int) (i instance, err error) {
+		fresh := *o
+		if fresh.ref, _, err = o.timed("checkpoint", "--remote-prepare", o.id); err == nil {
+			_, err = settled(0, fresh.locally().timer(b, o.parent, startUp))
+		}
+		if err != nil {
+			return i, err
+		}
+		settle()
+		return fresh.byLibrary(on, libmitosis.ForkOptions{})(b, call)
+	}
+}
+
+// largeFork does so where fork() has many page tables to copy.
 func (b *bench) largeFork() ([]row, error) {
-	w := python("hello", 1024)
-	plain, err := b.warm((*bench).runc, w)
-	if err != nil {
-		return nil, err
+	rows, _, _, err := b.besideFork(python("hello", 1024), "1 GiB heap", 0.25)
+	return rows, err
+}
+
+func (b *bench) besideFork(w workload, name string, target float64) (rows []row, plain *parent, seed *origin, err error) {
+	if plain, err = b.warm((*bench).runc, w); err != nil {
+		return nil, nil, nil, err
 	}
-	seed, err := b.seed(w)
-	if err != nil {
-		return nil, err
+	names := []string{"libmitosis fork, " + name, "  with no spare"}
+	for i, newRuntime := range []func(*bench) (runtime, error){(*bench).runm, (*bench).spareless} {
+		if seed, err = b.seedOn(newRuntime, w); err == nil {
+			_, err = settled(0, seed.locally().timer(b, plain, startUp))
+		}
+		if err != nil {
+			return nil, nil, nil, err
+		}
+		ours, theirs, err := interleave(b.runs, seed.busily(seed.runtime).timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
+		if err != nil {
+			return nil, nil, nil, err
+		}
+		rows = append(rows, versus(names[i], ours, osFork, theirs).slowerByAtMost(target))
 	}
-	ours, theirs, err := interleave(recorders+b.runs, seed.locally().timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
-	if err != nil {
-		return nil, err
-	}
-	return []row{versus("libmitosis fork, 1 GiB heap", ours[recorders:], osFork, theirs[recorders:]).slowerByAtMost(0.25)}, nil
+	return rows, plain, seed, nil
 }
 
 // trivialRun times `run` of true to its end: under runm, while its daemon runs, and under

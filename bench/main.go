@@ -1,6 +1,7 @@
 // Bench measures runm beside runc and CRIU, in one run and in a private test
 // bed, and checks the answer of every child that it measures. Run it with
-// `make bench`. It drives runm only through its command line, and the gateway over HTTP.
+// `make bench`. It drives runm only through its command line and libmitosis, and the
+// gateway over HTTP.
 package main
 
 import (
@@ -35,6 +36,7 @@ var measures = slices.Concat([]measure{
 	{"loop", (*bench).forkLoop},
 	{"fetch", (*bench).fetchedShare},
 	{"memory", (*bench).sharedMemory},
+	{"small-fork", (*bench).smallFork},
 	{"large-fork", (*bench).largeFork},
 	{"true", (*bench).trivialRun},
 	{"prepare-467", (*bench).paperPrepare},
@@ -138,6 +140,7 @@ func run(opts options) error {
 	if err != nil {
 		return err
 	}
+	cluster.Homes = "/run" // State is on a tmpfs, as on a real machine.
 
 	var errs []error
 	for _, m := range opts.measures {

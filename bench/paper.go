@@ -73,8 +73,9 @@ type cell struct {
 type namedWay struct {
 	name string
 	way
-	runs       int
-	repeatable bool
+	runs int
+	// again is the way as it is taken many times over, if it can be.
+	again way
 }
 
 // evaluate takes one of the paper's workloads through all the ways.
@@ -104,9 +105,9 @@ func (b *bench) evaluate(w workload) ([]row, error) {
 	prepare := versus(w.name+": prepare", []float64{millis(seed.took)}, "runc checkpoint", []float64{millis(image.took)})
 	for _, w := range ways {
 		c := cell{Way: w.name, Start: summarize(starts[w.name]...), Execution: summarize(executions[w.name]...)}
-		if w.repeatable {
-			if c.Memory, err = b.weigh(w.way, b.heavyRuns); err == nil {
-				c.Rate, err = b.rate(w.way)
+		if w.again != nil {
+			if c.Memory, err = b.weigh(w.again, b.heavyRuns); err == nil {
+				c.Rate, err = b.rate(w.again)
 			}
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", w.name, err)
@@ -120,19 +121,14 @@ func (b *bench) evaluate(w workload) ([]row, error) {
 	if execution.Peer.Median > 10 {
 		execution = execution.slowerByAtMost(1.3)
 	}
-	if w.name != "hello" {
-		return []row{prepare, held, start, execution}, nil
-	}
-	far := versus("  start-up on a new node", starts[newNode], osFork, starts[osFork])
-	return []row{prepare, held, start.slowerByAtMost(1), far.slowerByAtMost(3), execution}, nil
+	return []row{prepare, held, start, execution}, nil
 }
 
 // The ways that targets compare.
 const (
-	warm    = "warm container"
-	osFork  = "os.fork()"
-	local   = "runm"
-	newNode = "runm, new node"
+	warm   = "warm container"
+	osFork = "os.fork()"
+	local  = "runm"
 )
 
 func (b *bench) waysOf(w workload, image, seed *origin) ([]namedWay, error) {
@@ -141,6 +137,10 @@ func (b *bench) waysOf(w workload, image, seed *origin) ([]namedWay, error) {
 		return nil, err
 	}
 	other, err := b.runm()
+	if err != nil {
+		return nil, err
+	}
+	spareless, err := b.seedOn((*bench).spareless, w)
 	if err != nil {
 		return nil, err
 	}
@@ -154,23 +154,25 @@ func (b *bench) waysOf(w workload, image, seed *origin) ([]namedWay, error) {
 		return o.locally()(b, call)
 	}
 	// These record the working set, and bring the pages to the other node.
-	for _, first := range []way{seed.locally(), seed.locally(), remote} {
+	for _, first := range []way{seed.locally(), seed.locally(), remote, spareless.locally(), spareless.locally()} {
 		if _, err := first.sample(b, seed.parent); err != nil {
 			return nil, err
 		}
 	}
-	many := b.runsOf(w)
+	few, many := b.heavyRuns, b.runsOf(w)
+	repeatable := func(name string, w way, runs int) namedWay { return namedWay{name, w, runs, w} }
 	return []namedWay{
-		{"cold runc", byCommand(image.runtime, "run", "--bundle", seed.bundle), b.heavyRuns, true},
-		{"cold crun", byCommand(crun, "run", "--bundle", seed.bundle).underCrun, b.heavyRuns, true},
-		{"CRIU", byCommand(image.runtime, image.args...), b.heavyRuns, true},
-		{"CRIU, lazy pages", image.lazily, b.heavyRuns, true},
-		{warm, image.itself, many, true},
-		{osFork, image.osFork, many, true},
-		{local, seed.locally(), many, true},
-		{"runm, straight after the prepare", fresh, b.heavyRuns, false},
-		{newNode, seed.onNewNode(libmitosis.ForkOptions{}), b.heavyRuns, false},
-		{"runm, node with the pages", remote, many, true},
+		repeatable("cold runc", byCommand(image.runtime, "run", "--bundle", seed.bundle), few),
+		repeatable("cold crun", byCommand(crun, "run", "--bundle", seed.bundle).underCrun, few),
+		repeatable("CRIU", byCommand(image.runtime, image.args...), few),
+		repeatable("CRIU, lazy pages", image.lazily, few),
+		repeatable(warm, image.itself, many),
+		repeatable(osFork, image.osFork, many),
+		{local, seed.busily(seed.runtime), many, seed.locally()},
+		repeatable("runm, no spare", spareless.locally(), many),
+		{"runm, straight after the prepare", fresh, few, nil},
+		{"runm, new node", seed.onNewNode((*bench).runm, libmitosis.ForkOptions{}), few, nil},
+		{"runm, node with the pages", seed.busily(other), many, remote},
 	}, nil
 }
 

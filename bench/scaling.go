@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"log"
-	"os"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
@@ -27,12 +26,12 @@ func settled(runs int, sample sampler) (samples []float64, _ error) {
 }
 
 // growth times a prepare and a start as one thing grows tenfold, and tenfold again. Each
-// start is compared with that of the smallest.
+// start is compared with that of the smallest. A spare would hide the cost.
 func (b *bench) growth(unit string, least int, of func(int) workload) (rows []row, _ error) {
 	var first []float64
 	for size := least; size <= 100*least; size *= 10 {
 		err := b.scoped(func(b *bench) error {
-			seed, err := b.seed(of(size))
+			seed, err := b.seedOn((*bench).spareless, of(size))
 			if err != nil {
 				return err
 			}
@@ -78,7 +77,7 @@ func (b *bench) threadGrowth() ([]row, error) {
 
 // crowd fills a node with idle children of hello, and times a start as their number grows.
 func (b *bench) crowd() (rows []row, _ error) {
-	seed, err := b.seed(python("hello", 0))
+	seed, err := b.seedOn((*bench).spareless, python("hello", 0))
 	if err != nil {
 		return nil, err
 	}
@@ -110,7 +109,8 @@ func (b *bench) crowd() (rows []row, _ error) {
 	return append(rows, alone("  each idle child, with the kernel's part", "MiB", mebibytes(after-before)/float64(alive)).under(1)), err
 }
 
-// A setup is how a seed is made and forked. The zero value has every optimisation on.
+// A setup is how a seed is made and forked. The zero value has every optimisation on but
+// spares, which would hide the others.
 type setup struct {
 	flags  []string
 	off    string // for $RUNM_WITHOUT
@@ -149,21 +149,18 @@ func (b *bench) ablation() (rows []row, _ error) {
 }
 
 func (b *bench) timeWith(w workload, s setup) (samples []float64, _ error) {
-	if err := os.Setenv("RUNM_WITHOUT", s.off); err != nil {
-		return nil, err
-	}
-	defer os.Unsetenv("RUNM_WITHOUT")
+	newRuntime := func(b *bench) (runtime, error) { return b.runmWithout("spares,"+s.off, s.flags...) }
 	err := b.scoped(func(b *bench) error {
-		seed, err := b.prepared(w, func(b *bench) (runtime, error) { return b.runmWith(s.flags...) }, s.edits...)
+		seed, err := b.seedOn(newRuntime, w, s.edits...)
 		if err != nil {
 			return err
 		}
 		fork := seed.locally()
 		if s.remote {
-			fork = seed.onNewNode(libmitosis.ForkOptions{Eager: s.eager}, s.flags...)
+			fork = seed.onNewNode(newRuntime, libmitosis.ForkOptions{Eager: s.eager})
 		}
 		if _, err = settled(0, seed.locally().timer(b, seed.parent, endToEnd)); err == nil {
-			samples, err = settled(b.heavyRuns, fork.timer(b, seed.parent, endToEnd))
+			samples, err = settled(b.runs/2, fork.timer(b, seed.parent, endToEnd))
 		}
 		return err
 	})

@@ -118,8 +118,10 @@ func (o *origin) byLibrary(on runtime, options libmitosis.ForkOptions) way {
 		}
 		defer options.Stdout.Close()
 		b.onClose(output.Close)
-		if _, err := fmt.Fprintln(input, callRequest(call)); err != nil {
-			return instance{}, err
+		if call != noCall {
+			if _, err := fmt.Fprintln(input, callRequest(call)); err != nil {
+				return instance{}, err
+			}
 		}
 
 		began, lines := time.Now(), bufio.NewReader(output)
@@ -145,10 +147,27 @@ func (o *origin) byLibrary(on runtime, options libmitosis.ForkOptions) way {
 
 func (o *origin) locally() way { return o.byLibrary(o.runtime, libmitosis.ForkOptions{}) }
 
-// onNewNode forks on a node that has seen nothing yet. Its daemon's start is not timed.
-func (o *origin) onNewNode(options libmitosis.ForkOptions, flags ...string) way {
+// busily is byLibrary for a seed that has just been forked twice, and so has a spare.
+func (o *origin) busily(on runtime) way {
+	fork := o.byLibrary(on, libmitosis.ForkOptions{})
 	return func(b *bench, call int) (instance, error) {
-		other, err := b.runmWith(flags...)
+		for range 2 {
+			if err := b.scoped(func(b *bench) error {
+				_, err := fork(b, noCall)
+				return err
+			}); err != nil {
+				return instance{}, err
+			}
+		}
+		settle()
+		return fork(b, call)
+	}
+}
+
+// onNewNode forks on a node that has seen nothing yet. Its daemon's start is not timed.
+func (o *origin) onNewNode(newRuntime func(*bench) (runtime, error), options libmitosis.ForkOptions) way {
+	return func(b *bench, call int) (instance, error) {
+		other, err := newRuntime(b)
 		if err != nil {
 			return instance{}, err
 		}
@@ -162,6 +181,9 @@ type outcome struct {
 	result           string
 	start, execution float64
 }
+
+// noCall has byLibrary start a child that is asked nothing.
+const noCall = 0
 
 var lastCall int
 

@@ -25,6 +25,8 @@ const (
 type Cluster struct {
 	// Key returns the file with the cluster key, which the first call makes.
 	Key func() (string, error)
+	// Homes is where the nodes that are added have their state. It begins as Scratch.
+	Homes string
 
 	runm   string
 	bridge netlink.Link
@@ -50,7 +52,7 @@ func NewCluster(bin string) (*Cluster, error) {
 	attrs.Name, attrs.Flags = bridgeName, net.FlagUp
 	// Left to itself a bridge takes its address from a port, and ports come and go.
 	attrs.HardwareAddr = net.HardwareAddr{2, 0, 0, 0, 0, 1}
-	c := &Cluster{runm: runm, bridge: &netlink.Bridge{LinkAttrs: attrs}, blocks: map[block]bool{}}
+	c := &Cluster{Homes: Scratch(), runm: runm, bridge: &netlink.Bridge{LinkAttrs: attrs}, blocks: map[block]bool{}}
 	c.Key = sync.OnceValues(c.NewKey)
 	if err := netlink.LinkAdd(c.bridge); err != nil {
 		return nil, fmt.Errorf("make a bridge: %w", err)
@@ -94,7 +96,7 @@ func (c *Cluster) StartNode() (*Node, error) {
 func (c *Cluster) AddNode() (*Node, error) {
 	number := c.nodes.Add(1)
 	name, addr := fmt.Sprintf("node%d", number), hostAddr(number)
-	home := filepath.Join(Scratch(), name)
+	home := filepath.Join(c.Homes, name)
 	if err := os.Mkdir(home, 0o755); err != nil {
 		return nil, err
 	}
