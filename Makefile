@@ -15,11 +15,12 @@
 # make test-faults  200 rounds of faults in a cluster; RUNM_TEST_ROUNDS=N or FIRST-LAST picks others
 # make fuzz        fuzz each parser for FUZZTIME; RUN=REGEXP picks some. make test runs their seeds
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
+# make test-arm64  runc's commands and the refusal of forks, in an arm64 QEMU; not in make test
 # make conformance runc's test suite in QEMU, for hours; see docs/runc.md
 # make bench       measure runm beside runc, CRIU, a cache and Redis; BENCHFLAGS=-h lists the flags
 # make bench-kernel  measure the two engines side by side, and count soft-RoCE's reads, in QEMU
 # make bench-rdma ORIGIN=IP DEVICE=NAME  the same on a real fabric; see docs/kernel.md
-# make lint        gofmt, go vet, golangci-lint, shellcheck, sparse, flake8, mypy
+# make lint        gofmt, go vet, golangci-lint, shellcheck, sparse, flake8, mypy; build runm for arm64
 # make clean       remove what was built; distclean, what was downloaded too
 #
 # Each target installs the packages that it lacks, and uses sudo where it must.
@@ -43,11 +44,19 @@ program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|Memo
 # The part of that which test-kernel runs.
 kernel_tests := MemoryBehaves|HasForked|MappedFiles|RestartLoses
 
+# An arm64 build has runc's commands alone. Its guest runs their tests, from these files.
+arm64_tests := Lifecycle|CRIURestores|CRIUCanLeave|CRIUFailures|Arm64
+arm64_files := $(wildcard $(addprefix tests/integration/,main_test.go harness_*_test.go lifecycle*_test.go criu_test.go *_arm64_test.go))
+
 # The second tag spares each start of runm a Markdown library's set-up.
 tags := -tags seccomp,urfave_cli_no_docs
 cache := $(CURDIR)/.cache
 kernels := $(KERNELS:%=$(cache)/linux-%)
 guest := $(cache)/guest
+arm64 := $(cache)/arm64
+for_arm64 := GOARCH=arm64 CGO_ENABLED=1 CC=aarch64-linux-gnu-gcc
+with_arm64_seccomp := PKG_CONFIG_SYSROOT_DIR=$(arm64)/userland PKG_CONFIG_LIBDIR=$(arm64)/userland/usr/lib/aarch64-linux-gnu/pkgconfig \
+	PKG_CONFIG_ALLOW_SYSTEM_CFLAGS=1 PKG_CONFIG_ALLOW_SYSTEM_LIBS=1
 linter_version := v2.15.0
 linter := $(cache)/golangci-lint-$(linter_version)/golangci-lint
 nfpm_version := v2.48.0
@@ -64,7 +73,7 @@ integration := $(guest_env) env -C tests/integration $(guest)/integration.test -
 vpath %.c $(testdata)
 
 .PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults fuzz test-systemd conformance bench lint clean distclean
-.PHONY: guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
+.PHONY: test-arm64 guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -180,6 +189,18 @@ $(cache)/systemd-guest/extras: tests/systemd/make-extras
 	@scripts/install-packages guest conformance
 	tests/systemd/make-extras "$@"
 
+test-arm64: $(arm64)/vmlinuz
+	@scripts/install-packages build guest cross arm64
+	@mkdir -p "$(arm64)/programs"
+	$(for_arm64) $(with_arm64_seccomp) go build $(tags) -o "$(arm64)/bin/" ./cmd/...
+	$(for_arm64) $(with_arm64_seccomp) go test $(tags) -c -o "$(arm64)/integration.test" $(arm64_files)
+	GUEST_MEMORY=2G scripts/guest "$(arm64)" env -C tests/integration RUNM_BIN="$(arm64)/bin" RUNM_TEST_PROGRAMS="$(arm64)/programs" \
+		RUNM_TEST_SLOWDOWN=$(GUEST_SLOWDOWN) "$(arm64)/integration.test" -test.v -test.timeout 25m -test.run '$(or $(RUN),$(arm64_tests))'
+
+$(arm64)/vmlinuz: scripts/fetch-kernel
+	@scripts/install-packages guest
+	scripts/fetch-kernel 6.1 "$(@D)" arm64
+
 $(cache)/linux-%/vmlinuz: scripts/fetch-kernel
 	@scripts/install-packages guest
 	scripts/fetch-kernel $* "$(@D)"
@@ -217,10 +238,11 @@ bench-rdma: bench-engines
 		-origin 'ssh root@$(ORIGIN) env -C $(CURDIR) $(cache)/bench-engines -serve $(ORIGIN) -rdma $(DEVICE) $(BENCHFLAGS)'
 
 lint: $(linter) module
-	@scripts/install-packages build lint
+	@scripts/install-packages build lint cross
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
 	go vet $(tags),engines,guest ./...
 	"$(linter)" run ./...
+	$(for_arm64) go build -o /dev/null ./cmd/runm ./cmd/mitosisd
 	for kernel in $(kernels); do scripts/build-module "$$kernel" C=2 CF=-Wsparse-error || exit; done
 	/usr/bin/python3 -m flake8 bench examples fdk tests
 	/usr/bin/python3 -m mypy

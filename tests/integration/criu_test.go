@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"testing"
 
@@ -15,6 +16,9 @@ import (
 // usePeers puts the CRIU and runc of scripts/fetch-peers first in $PATH.
 func usePeers(t *testing.T) {
 	t.Helper()
+	if runtime.GOARCH != "amd64" { // That guest has its own CRIU.
+		return
+	}
 	dir, err := filepath.Abs("../../.cache/peers/bin")
 	must(t, err)
 	if _, err := os.Stat(filepath.Join(dir, "criu")); err != nil {

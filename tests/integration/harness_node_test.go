@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/testbed"
@@ -261,4 +262,14 @@ func (n *node) AwaitAsleep(id string) {
 		}
 		return err
 	})
+}
+
+// readFile returns "" for a file that has gone, as those in /proc do.
+func readFile(t *testing.T, path string) string {
+	t.Helper()
+	b, err := os.ReadFile(path)
+	if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
+		must(t, err)
+	}
+	return string(b)
 }

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/control"
 )
@@ -45,16 +43,6 @@ func (n *node) AwaitNoSeeds() {
 		}
 		return nil
 	})
-}
-
-// readFile returns "" for a file that has gone, as those in /proc do.
-func readFile(t *testing.T, path string) string {
-	t.Helper()
-	b, err := os.ReadFile(path)
-	if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
-		must(t, err)
-	}
-	return string(b)
 }
 
 func TestNamesHaveScopesAndPassToTheNewestSeed(t *testing.T) {
