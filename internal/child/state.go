@@ -75,13 +75,18 @@ func readRecord(dir string) (*fullRecord, error) {
 		return nil, err
 	}
 	var record fullRecord
-	if err := json.Unmarshal(data, &record); err != nil {
+	// The version is read even if a later field is of another type.
+	if err := json.Unmarshal(data, &record); err != nil && record.Version <= recordVersion {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	if record.Version != recordVersion {
-		return nil, fmt.Errorf("%s has version %d, and this runm reads version %d; use the runm that made the container", path, record.Version, recordVersion)
+		return nil, otherVersion(path, record.Version)
 	}
 	return &record, nil
+}
+
+func otherVersion(path string, version int) error {
+	return fmt.Errorf("%s has version %d, and this runm reads version %d; use the runm that made the container", path, version, recordVersion)
 }
 
 // alive reports whether the child's init has yet to exit.

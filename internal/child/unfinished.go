@@ -33,5 +33,8 @@ func RemoveUnfinished(root, id string) error {
 	if data, err := os.ReadFile(filepath.Join(dir, unfinishedFile)); err == nil && json.Unmarshal(data, &left) == nil && left.Version == recordVersion {
 		_ = cgroups.RemovePaths(left.Cgroups) // If it is in use, its builder lives, and is about to fail.
 	}
+	if left.Version > recordVersion {
+		return otherVersion(filepath.Join(dir, unfinishedFile), left.Version)
+	}
 	return os.RemoveAll(dir)
 }

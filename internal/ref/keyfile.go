@@ -107,7 +107,7 @@ func parseKeyLine(line string) (secret [32]byte, err error) {
 		return secret, fmt.Errorf("it does not begin with %q", keyFileScheme+keyFileVersion+":")
 	}
 	if v != keyFileVersion {
-		return secret, fmt.Errorf("it has version %s, and this runm reads version %s", v, keyFileVersion)
+		return secret, fmt.Errorf("it has version %s, and this runm reads version %s; upgrade runm", v, keyFileVersion)
 	}
 	err = unhex(secret[:], digits, "key")
 	return secret, err

@@ -107,8 +107,11 @@ func (c *Catalog) read(ctx context.Context, name string) (*record, error) {
 	if r.stamp = stamp; err != nil || stamp == 0 {
 		return r, err
 	}
-	if len(value) == 0 || value[0] != recordVersion {
-		return nil, fmt.Errorf("the record of the app %s is not of version %d; upgrade this gateway", name, recordVersion)
+	if len(value) == 0 {
+		return nil, fmt.Errorf("the record of the app %s is empty; delete it", name)
+	}
+	if value[0] != recordVersion {
+		return nil, fmt.Errorf("the record of the app %s has version %d, and this gateway reads version %d; upgrade it", name, value[0], recordVersion)
 	}
 	if err := json.Unmarshal(value[1:], r); err != nil {
 		return nil, fmt.Errorf("the record of the app %s is damaged: %w", name, err)

@@ -35,6 +35,9 @@ func OpenFile(path string) (*File, error) {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
 	err = db.Update(func(tx *bbolt.Tx) error {
+		if first, _ := tx.Cursor().First(); first != nil && tx.Bucket(appsBucket) == nil {
+			return fmt.Errorf("%s holds %q, and this gateway reads %q; upgrade it, or give another --records", path, first, appsBucket)
+		}
 		_, err := tx.CreateBucketIfNotExists(appsBucket)
 		return err
 	})

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"strings"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -27,7 +26,10 @@ func (c *Cluster) Claim(ctx context.Context, revision, unfit string) (*Peer, err
 		}
 		var stamp int64
 		for _, kv := range found.Kvs {
-			id := strings.TrimPrefix(string(kv.Value), version)
+			id, err := content(kv)
+			if err != nil {
+				return nil, err
+			}
 			if id == c.ID() {
 				return nil, nil
 			}

@@ -17,10 +17,12 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/runm-project/runm/internal/etcd"
@@ -29,6 +31,15 @@ import (
 
 // version begins the values under members/ and seeds/.
 const version = "\x01"
+
+// content returns a value without its version.
+func content(kv *mvccpb.KeyValue) (string, error) {
+	text, ok := strings.CutPrefix(string(kv.Value), version)
+	if !ok && text != "" {
+		return "", fmt.Errorf("etcd's record %q has version %d, and this gateway reads version %d; upgrade it", kv.Key, text[0], version[0])
+	}
+	return text, nil
+}
 
 // Config is a member's settings.
 type Config struct {
@@ -64,6 +75,7 @@ type Cluster struct {
 	background sync.WaitGroup
 
 	listing sync.Mutex // over a reading of the members, so that none replaces a newer
+	skipped string     // why members were left out of the last
 	peers   atomic.Pointer[map[string]*Peer]
 }
 

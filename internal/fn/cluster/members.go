@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"maps"
 	"net"
 	"net/url"
@@ -93,16 +94,21 @@ func (c *Cluster) listPeers(ctx context.Context) error {
 		return err
 	}
 	before, peers := *c.peers.Load(), make(map[string]*Peer)
+	var skipped error
 	for _, kv := range found.Kvs {
 		var m member
 		id := strings.TrimPrefix(string(kv.Key), prefix)
-		text, known := strings.CutPrefix(string(kv.Value), version)
-		if id == c.ID() || !known || json.Unmarshal([]byte(text), &m) != nil {
+		text, err := content(kv)
+		if skipped = errors.Join(skipped, err); id == c.ID() || json.Unmarshal([]byte(text), &m) != nil {
 			continue
 		}
 		if peers[id] = before[id]; peers[id] == nil {
 			peers[id] = c.newPeer(id, m)
 		}
+	}
+	if skipped != nil && skipped.Error() != c.skipped {
+		c.skipped = skipped.Error()
+		c.config.Log.Warn("skipping a gateway", "error", skipped)
 	}
 	c.peers.Store(&peers)
 	for id, p := range before {
