@@ -16,11 +16,8 @@ import (
 	"github.com/runm-project/runm/internal/registry"
 )
 
-// Values of Config.PoolSize.
-const (
-	DefaultPoolSize = node.DefaultPoolSize
-	NoPool          = -1
-)
+// NoPool is the Config.PoolSize that keeps no shell ready.
+const NoPool = -1
 
 // Config is a node's settings. The zero value serves one machine.
 type Config struct {
@@ -41,7 +38,7 @@ type Config struct {
 	// RDMA names the device by which pages go to and from other nodes that have
 	// one, unencrypted. Empty means none. It takes the kernel engine, and KeyFile.
 	RDMA string
-	// PoolSize is how many shells to keep ready. Zero means DefaultPoolSize.
+	// PoolSize is how many shells to keep ready. Zero means mitosisd's default.
 	PoolSize int
 	// CacheSize is the most bytes of other nodes' seeds to keep, as far as they can be
 	// fetched again. Zero means half of the machine's memory.
@@ -80,7 +77,7 @@ func Run(ctx context.Context, config Config) error {
 		Settings: node.Settings{
 			Name: config.Name, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
 			Engine: config.Engine, RDMA: config.RDMA, Metrics: config.Metrics,
-			PoolSize: max(0, cmp.Or(config.PoolSize, DefaultPoolSize)), CacheSize: config.CacheSize,
+			PoolSize: max(0, cmp.Or(config.PoolSize, node.DefaultPoolSize)), CacheSize: config.CacheSize,
 			Etcd: registry.Config{
 				Endpoints: etcd.Endpoints, CAFile: etcd.CAFile, CertFile: etcd.CertFile, KeyFile: etcd.KeyFile,
 				User: etcd.User, PasswordFile: etcd.PasswordFile, Prefix: etcd.Prefix,
