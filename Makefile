@@ -20,6 +20,7 @@
 # make bench       measure runm beside runc, CRIU, a cache and Redis; BENCHFLAGS=-h lists the flags
 # make bench-kernel  measure the two engines side by side, and count soft-RoCE's reads, in QEMU
 # make bench-rdma ORIGIN=IP DEVICE=NAME  the same on a real fabric; see docs/kernel.md
+# make record      add what is new to the released Go API and to the samples of stored formats
 # make lint        gofmt, go vet, golangci-lint, shellcheck, sparse, flake8, mypy; build runm for arm64
 # make clean       remove what was built; distclean, what was downloaded too
 #
@@ -73,7 +74,7 @@ integration := $(guest_env) env -C tests/integration $(guest)/integration.test -
 vpath %.c $(testdata)
 
 .PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults fuzz test-systemd conformance bench lint clean distclean
-.PHONY: test-arm64 guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
+.PHONY: record test-arm64 guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -236,6 +237,10 @@ bench-rdma: bench-engines
 	@[ -n "$(ORIGIN)" ] && [ -n "$(DEVICE)" ] || { echo "Give ORIGIN=IP and DEVICE=NAME" >&2; exit 2; }
 	@scripts/as-root "$(cache)/bench-engines" -rdma $(DEVICE) $(BENCHFLAGS) \
 		-origin 'ssh root@$(ORIGIN) env -C $(CURDIR) $(cache)/bench-engines -serve $(ORIGIN) -rdma $(DEVICE) $(BENCHFLAGS)'
+
+record:
+	RUNM_TEST_RECORD=1 go test $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -run '^Test(Stored|ReleasedAPI)' \
+		./tests/api $(addprefix ./,$(dir $(shell find internal -name stored_test.go)))
 
 lint: $(linter) module
 	@scripts/install-packages build lint cross
