@@ -47,7 +47,7 @@ func describeWatches(holders []holder, out *descriptor.File) error {
 			return fmt.Errorf("read the epoll set on fd %d: %w", first.fd, err)
 		}
 		// An entry lasts as long as its file, whatever becomes of its number.
-		i := slices.IndexFunc(holders, func(h holder) bool { return h.watches(w.FD, seen[w.FD]) })
+		i := slices.IndexFunc(holders, func(h holder) bool { return h.hasSocket(w.FD, line) || h.watches(w.FD, seen[w.FD]) })
 		if i < 0 {
 			what := fmt.Sprintf("holds on fd %d an epoll set that watches a file which is no longer fd %d", first.fd, w.FD)
 			return first.refuse(what, "close it before the prepare")
@@ -57,6 +57,14 @@ func describeWatches(holders []holder, out *descriptor.File) error {
 		out.Watches = append(out.Watches, w)
 	}
 	return nil
+}
+
+// hasSocket reports whether an entry is for a socket that the holder has on fd. Its inode
+// tells, since no socket can be opened twice. kcmp would search the whole set for each.
+func (h holder) hasSocket(fd int, entry string) bool {
+	var st unix.Stat_t
+	return unix.Stat(h.dir.Path("fd/"+strconv.Itoa(fd)), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFSOCK &&
+		strings.HasSuffix(entry, fmt.Sprintf(" ino:%x sdev:%x\n", st.Ino, unix.Major(st.Dev)<<20|unix.Minor(st.Dev)))
 }
 
 // watches reports whether the nth entry for fd is for the file that the holder has there.

@@ -21,6 +21,7 @@ type socketTable struct {
 	defaults map[[3]int][]descriptor.SocketOption // by family, type and protocol
 	groups   []netGroup
 	diag     *nl.NetlinkSocket
+	listed   map[uint64][]byte // its replies, by inode
 }
 
 func newSocketTable() socketTable {

@@ -30,6 +30,14 @@ func (t *fileTable) diagnoseUnix(s *socket, kind int, inode uint64) (unixInfo, e
 			return unixInfo{}, err
 		}
 	}
+	// The kernel searches all sockets for each, so after a few it is asked for them all.
+	const few = 64
+	if t.sockets.listed == nil && len(t.sockets.unix) >= few {
+		t.sockets.listed = listUnixDiag(t.sockets.diag)
+	}
+	if reply := t.sockets.listed[inode]; reply != nil {
+		return parseUnixDiag(reply)
+	}
 	info, err := askUnixDiag(t.sockets.diag, inode)
 	if err == nil || kind == unix.SOCK_DGRAM {
 		return info, err
@@ -59,16 +67,33 @@ func openDiag(namespace netns.NsHandle) (*nl.NetlinkSocket, error) {
 const (
 	diagShowPeer, diagShowQueue       = 4, 16
 	diagPeer, diagQueue, diagShutdown = 2, 4, 6
-	diagMessageSize, diagNoCookie     = 16, ^uint32(0)
+	diagInode, diagMessageSize        = 4, 16
+	diagAllStates, diagNoCookie       = ^uint32(0), ^uint32(0)
 )
 
-func askUnixDiag(diag *nl.NetlinkSocket, inode uint64) (unixInfo, error) {
-	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, 0)
+func requestUnixDiag(diag *nl.NetlinkSocket, flags int, inode uint64) ([][]byte, error) {
+	request := nl.NewNetlinkRequest(nl.SOCK_DIAG_BY_FAMILY, flags)
 	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_SOCK_DIAG: {Socket: diag}}
-	for _, word := range []uint32{unix.AF_UNIX, 0, uint32(inode), diagShowPeer | diagShowQueue, diagNoCookie, diagNoCookie} {
+	for _, word := range []uint32{unix.AF_UNIX, diagAllStates, uint32(inode), diagShowPeer | diagShowQueue, diagNoCookie, diagNoCookie} {
 		request.AddRawData(le.AppendUint32(nil, word))
 	}
-	replies, err := request.Execute(unix.NETLINK_SOCK_DIAG, nl.SOCK_DIAG_BY_FAMILY)
+	return request.Execute(unix.NETLINK_SOCK_DIAG, nl.SOCK_DIAG_BY_FAMILY)
+}
+
+// listUnixDiag returns the replies for a whole namespace, by inode.
+func listUnixDiag(diag *nl.NetlinkSocket) map[uint64][]byte {
+	replies, _ := requestUnixDiag(diag, unix.NLM_F_DUMP, 0) // What is missing is asked for alone.
+	listed := make(map[uint64][]byte)
+	for _, reply := range replies {
+		if len(reply) >= diagMessageSize {
+			listed[uint64(le.Uint32(reply[diagInode:]))] = reply
+		}
+	}
+	return listed
+}
+
+func askUnixDiag(diag *nl.NetlinkSocket, inode uint64) (unixInfo, error) {
+	replies, err := requestUnixDiag(diag, 0, inode)
 	if err != nil || len(replies) != 1 {
 		return unixInfo{}, errors.Join(errors.New("it is from another network namespace, or the kernel lacks CONFIG_UNIX_DIAG"), err)
 	}

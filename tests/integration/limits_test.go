@@ -56,3 +56,21 @@ func TestAFileWithNoEndIsRefusedAtItsLimit(t *testing.T) {
 	bare.Runm("daemon", "--config", "/dev/zero").Fails("over the limit of 65536 bytes")
 	bare.Runm("daemon", "--key-file", "/dev/zero").Fails("over 4096 bytes")
 }
+
+// So many are read in bulk.
+func TestManyWatchedSocketsFork(t *testing.T) {
+	node, b := newNode(t), pythonBundle(t, "holder.py")
+	parent := node.Warm(b)
+	parent.Evaluates(
+		`pairs := [socket.socketpair() for _ in range(200)], server := socket.create_server("/tmp/s", family=socket.AF_UNIX)`,
+		`e := select.epoll(), [(e.register(b, select.EPOLLIN), a.send(b"%d" % i)) for i, (a, b) in enumerate(pairs)]`,
+		`pairs[-1][0].shutdown(socket.SHUT_WR)`,
+	)
+	child := node.Fork(node.Prepare(parent.ID), b)
+	child.Answers(`len(e.poll(0)), all(b.recv(9) == b"%d" % i for i, (_, b) in enumerate(pairs)), pairs[-1][1].recv(1)`, "(200, True, b'')")
+	child.Answers(`pairs[150][1].send(b"x"), pairs[150][0].recv(1), socket.socket(socket.AF_UNIX).connect("/tmp/s")`, "(1, b'x', None)")
+
+	// A watch outlasts its number, though another socket takes that.
+	parent.Evaluates(`kept := pairs[0][1].dup(), os.dup2(server.fileno(), pairs[0][1].fileno())`)
+	node.Runm("checkpoint", "--remote-prepare", parent.ID).Fails("watches a file which is no longer fd")
+}
