@@ -47,6 +47,8 @@ type Store struct {
 	record   *ledger.Record
 	fetching span.Set
 	progress chan struct{} // closed, and replaced, when a fetch ends
+	limit    uint64
+	full     error // nil unless it has a limit
 
 	pins     map[*span.Set]struct{} // nil unless it allows eviction
 	arrivals []span.Set             // oldest first
@@ -80,6 +82,13 @@ func (s *Store) Bytes() uint64 {
 
 func (s *Store) size() uint64 { return max(s.bytes, s.cache.Size()) }
 
+// Limit makes Fill fail with full rather than hold more than that many bytes.
+func (s *Store) Limit(bytes uint64, full error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.limit, s.full = bytes, full
+}
+
 // Missing returns those of the pages that the store does not hold.
 func (s *Store) Missing(pages span.Set) span.Set {
 	s.mu.Lock()
@@ -95,6 +104,10 @@ func (s *Store) Fill(ctx context.Context, pages span.Set, source Source) error {
 		pages = s.held.Missing(pages...)
 		// One batch at a time, so that a fault never waits behind a bulk fill.
 		batch := s.fetching.Missing(pages...).Prefix(BatchSize)
+		if full := s.full; full != nil && len(batch) > 0 && s.bytes+s.fetching.Len()+batch.Len() > s.limit {
+			s.mu.Unlock()
+			return full
+		}
 		s.fetching.Add(batch...)
 		progress := s.progress
 		s.mu.Unlock()
