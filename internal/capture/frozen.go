@@ -22,6 +22,8 @@ type Frozen struct {
 	Descriptor *descriptor.Descriptor
 	// Pause is how long the parent was stopped.
 	Pause time.Duration
+	// Bytes is what its store holds once the shadows are drained.
+	Bytes uint64
 	// InShadow is the pages that are lost with the shadows, unless they are
 	// read first.
 	InShadow span.Set

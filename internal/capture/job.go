@@ -44,6 +44,7 @@ type job struct {
 func (j *job) start(ctx context.Context) (*Frozen, error) {
 	j.dir, j.frozen, j.mapped = procfs.Process(j.parent.Pid), newFrozen(j.parent), make(map[inode]int)
 	j.watched, j.rings = make(watchedFiles), make(map[uint64]int)
+	j.pages.Limit(j.parent.Budget.Bytes, j.parent.Budget.tooLarge())
 	done := make(chan error, 1)
 	j.tracers.Go(func() {
 		_ = osthread.Run(func() error {
@@ -86,7 +87,7 @@ func (j *job) explain(err error) error {
 func (j *job) run(ctx context.Context) error {
 	d := &descriptor.Descriptor{Parent: j.parent.Parent, Layers: make([]descriptor.LayerID, 1)}
 	_, _ = rand.Read(d.Layers[0][:]) // It never fails.
-	j.frozen.Descriptor, j.nameless = d, namelessFiles{out: d, index: make(map[inode]int), renamed: make(map[inode]string)}
+	j.frozen.Descriptor, j.nameless = d, namelessFiles{out: d, budget: j.parent.Budget, index: make(map[inode]int), renamed: make(map[inode]string)}
 
 	if err := describeMachine(&d.Host); err != nil {
 		return err
@@ -121,7 +122,10 @@ func (j *job) run(ctx context.Context) error {
 	}
 	descriptor.SortExtents(d.Extents)
 	slices.SortFunc(j.frozen.fileMappings, func(a, b descriptor.Mapping) int { return cmp.Compare(a.Start, b.Start) })
-	if err := errors.Join(j.finishWritten(), j.frozen.digestFiles(j.Digests)); err != nil {
+	if err := cmp.Or(j.finishWritten(), j.checkSize()); err != nil {
+		return err
+	}
+	if err := j.frozen.digestFiles(j.Digests); err != nil {
 		return err
 	}
 	return d.Validate()

@@ -69,6 +69,9 @@ func (s *addressSpace) addFile(a *procfs.Area, m *descriptor.Mapping) error {
 	}
 
 	if _, ok := s.mapped[id]; !ok {
+		if err := s.parent.Budget.checkCount(len(s.mapped)+1, "mapped files"); err != nil {
+			return err
+		}
 		s.mapped[id] = len(s.out.MappedFiles)
 		s.frozen.files = append(s.frozen.files, heldFile{path: path, stat: st})
 		s.out.MappedFiles = append(s.out.MappedFiles, descriptor.MappedFile{Path: s.nameOf(a, path, &st), Size: uint64(st.Size)})

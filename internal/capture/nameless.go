@@ -24,9 +24,10 @@ const (
 // namelessFiles gathers the files that no path leads to. No clone holds them
 // still, so they are copied while the parent is stopped.
 type namelessFiles struct {
-	out   *descriptor.Descriptor
-	index map[inode]int
-	open  []*os.File
+	out    *descriptor.Descriptor
+	budget Budget
+	index  map[inode]int
+	open   []*os.File
 	// renamed holds the mapped files that have turned out to have another name.
 	renamed map[inode]string
 }
@@ -83,6 +84,9 @@ func (n *namelessFiles) add(p *process, through, link string, st *unix.Stat_t) (
 	id := inode{st.Dev, st.Ino}
 	if i, ok := n.index[id]; ok {
 		return i, nil
+	}
+	if err := n.budget.checkCount(len(n.open)+1, "deleted files and pieces of shared memory"); err != nil {
+		return 0, err
 	}
 	f, _, err := openRegular(unix.AT_FDCWD, through, 0)
 	if err != nil {

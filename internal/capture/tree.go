@@ -50,6 +50,9 @@ func stopTree(ctx context.Context, parent *Parent) (_ *tree, retErr error) {
 			return nil, first.refuse("has subprocesses that did not settle within "+stopTimeout.String(), "try again")
 		}
 	}
+	if err := parent.Budget.checkCount(len(t.processes), "processes"); err != nil {
+		return nil, err
+	}
 	for _, p := range t.processes {
 		if err := p.load(); err != nil {
 			return nil, err

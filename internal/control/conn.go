@@ -9,7 +9,9 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"strings"
 	"sync"
+	"unicode"
 
 	"golang.org/x/sys/unix"
 
@@ -52,8 +54,19 @@ type daemonError struct {
 func (e *daemonError) Error() string { return e.text }
 func (e *daemonError) Unwrap() error { return e.kind }
 
+// Printable takes keys and control characters, but for line breaks, out of a text for
+// a terminal. A container chooses the names of its processes and files.
+func Printable(text string) string {
+	return strings.Map(func(c rune) rune {
+		if c != '\n' && unicode.IsControl(c) {
+			return '?'
+		}
+		return c
+	}, ref.RedactAll(text))
+}
+
 func failure(err error) envelope {
-	e := envelope{Error: err.Error()}
+	e := envelope{Error: Printable(err.Error())}
 	for name, kind := range kinds {
 		if errors.Is(err, kind) {
 			e.Kind = name
@@ -70,6 +83,16 @@ type Conn struct {
 
 // Close ends the connection, and whatever the daemon keeps for it.
 func (c *Conn) Close() { c.socket.Close() }
+
+func (c *Conn) peerIsRoot() (root bool) {
+	if raw, err := c.socket.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+			root = err == nil && peer.Uid == 0
+		})
+	}
+	return root
+}
 
 func (c *Conn) send(e envelope, body any, files []*os.File) (err error) {
 	if body != nil {

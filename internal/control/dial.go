@@ -31,6 +31,22 @@ const DefaultNode = "/run/runm"
 // NodeDir returns dir, or else $RUNM_NODE, or else the machine's default node.
 func NodeDir(dir string) string { return cmp.Or(dir, os.Getenv("RUNM_NODE"), DefaultNode) }
 
+// MakeNodeDir makes a node's directory, or checks one that exists. The daemon acts as
+// root on what it finds there.
+func MakeNodeDir(dir string) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	var st unix.Stat_t
+	if err := unix.Stat(dir, &st); err != nil {
+		return &os.PathError{Op: "stat", Path: dir, Err: err}
+	}
+	if st.Uid != 0 || st.Mode&0o022 != 0 {
+		return fmt.Errorf("others than root can write to the node's directory %s; choose another, or make it root's with mode 0700", dir)
+	}
+	return nil
+}
+
 // LogPath returns the log of a daemon that nobody has started by hand.
 func LogPath(node string) string { return filepath.Join(node, "daemon.log") }
 
@@ -71,6 +87,10 @@ func DialContext(ctx context.Context, node string) (*Conn, error) {
 		return nil, cmp.Or(RequireRoot(), err)
 	case err != nil:
 		return nil, err
+	}
+	if !c.peerIsRoot() { // It would be given refs, and the caller's stdio.
+		c.Close()
+		return nil, fmt.Errorf("the socket in %s is not root's; choose a directory that only root can write to", NodeDir(node))
 	}
 	return c, nil
 }
@@ -136,7 +156,7 @@ func startDaemon(node string) (exited <-chan struct{}, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := os.MkdirAll(node, 0o700); err != nil {
+	if err := MakeNodeDir(node); err != nil {
 		return nil, err
 	}
 	log, err := os.OpenFile(LogPath(node), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)

@@ -156,7 +156,7 @@ func (h Handlers) serve(ctx context.Context, s *Session) {
 			f()
 		}
 	}()
-	if peer, err := c.peer(); err != nil || int(peer.Uid) != os.Geteuid() {
+	if !c.peerIsRoot() {
 		_ = c.send(failure(errors.New("forks need root")), nil, nil)
 		return
 	}
@@ -217,14 +217,4 @@ func (h Handlers) answer(ctx context.Context, s *Session, e envelope) {
 	}
 	CloseFiles(s.ReplyFiles)
 	s.Files, s.ReplyFiles = nil, nil
-}
-
-// peer returns the credentials of the other end.
-func (c *Conn) peer() (cred *unix.Ucred, err error) {
-	raw, err := c.socket.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	controlErr := raw.Control(func(fd uintptr) { cred, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	return cred, errors.Join(err, controlErr)
 }

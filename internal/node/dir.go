@@ -20,7 +20,7 @@ import (
 // any daemon that was started by hand.
 func (n *node) lockDir(ctx context.Context) error {
 	dir := n.config.Dir
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := control.MakeNodeDir(dir); err != nil && !n.config.StandIn { // That is the children's last chance.
 		return err
 	}
 	lock, err := os.OpenFile(control.LockPath(dir), os.O_RDWR|os.O_CREATE, 0o600)

@@ -1,39 +1,25 @@
 package node
 
 import (
-	"bufio"
 	"context"
 	"crypto/rand"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/opencontainers/runc/libcontainer"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/control"
-	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/procfs"
 )
 
-const (
-	// socketsDir, in the node's directory, has a directory for each fork socket.
-	socketsDir = "sockets"
-
-	// maxSeeds is how many of its newest seeds a container keeps on the node.
-	maxSeeds = 4
-
-	maxQuestion     = 4096
-	questionTimeout = time.Minute
-)
+// socketsDir, in the node's directory, has a directory for each fork socket.
+const socketsDir = "sockets"
 
 // offer makes a fork socket for a container that the caller is about to create.
 // It lasts until that container exits.
@@ -71,12 +57,11 @@ type forkSocket struct {
 	record   *ledger.Record
 }
 
-// savedForkSocket begins its record. Each change replaces Made.
+// savedForkSocket begins its record.
 type savedForkSocket struct {
 	Dir     string
 	Request control.PrepareRequest
 	Socket  ledger.FD
-	Made    []string // the refs of its newest seeds
 }
 
 func (n *node) saveForkSocket(f *forkSocket) (err error) {
@@ -108,15 +93,12 @@ func (n *node) runForkSocket(f *forkSocket) (created func()) {
 func (n *node) inheritForkSockets(estate *ledger.Estate) (starts []func(), _ error) {
 	for _, left := range estate.All("fork-socket") {
 		f := new(forkSocket)
-		changes, err := ledger.Read[[]string](left, &f.savedForkSocket)
+		_, err := ledger.Read[[]string](left, &f.savedForkSocket) // Earlier versions appended refs.
 		if err != nil {
 			return nil, err
 		}
 		if _, twice := n.offered.Load(f.Dir); twice {
 			continue
-		}
-		if len(changes) > 0 {
-			f.Made = changes[len(changes)-1]
 		}
 		if f.listener, err = inheritListener(estate, f.Socket); err == nil {
 			err = n.saveForkSocket(f)
@@ -183,70 +165,4 @@ func awaitContainer(ctx context.Context, container control.Container) {
 	if stat, err := procfs.Process(state.InitProcessPid).Stat(); err == nil && stat.StartTime() == state.InitProcessStartTime {
 		_ = pollExit(pidfd)
 	}
-}
-
-// serveForkSocket takes one question at a time, so that a container can keep
-// nobody but itself waiting.
-func (n *node) serveForkSocket(ctx context.Context, f *forkSocket) {
-	defer context.AfterFunc(ctx, func() { _ = f.listener.SetDeadline(time.Now()) })()
-	for ctx.Err() == nil {
-		conn, err := f.listener.AcceptUnix()
-		if err != nil { // Out of descriptors, or closed.
-			time.Sleep(time.Millisecond)
-			continue
-		}
-		hangUp := context.AfterFunc(ctx, func() { conn.Close() })
-		answer := map[string]string{"role": "parent"}
-		if answer["ref"], err = n.answerQuestion(ctx, conn, f.Request); err != nil {
-			answer = map[string]string{"error": err.Error()}
-		} else if f.Made = append(f.Made, answer["ref"]); len(f.Made) > maxSeeds {
-			_, _ = n.reclaim(ctx, nil, control.Seed{Word: f.Made[0]}) // It may be gone already.
-			f.Made = f.Made[1:]
-		}
-		_ = f.record.Append(f.Made) // Then the seed expires instead.
-		f.record.Compact(func() any { return f.savedForkSocket })
-		_ = conn.SetWriteDeadline(time.Now().Add(questionTimeout))
-		_ = json.NewEncoder(conn).Encode(answer) // It may have gone.
-		hangUp()
-		conn.Close()
-	}
-}
-
-func (n *node) answerQuestion(ctx context.Context, conn *net.UnixConn, r control.PrepareRequest) (string, error) {
-	_ = conn.SetReadDeadline(time.Now().Add(questionTimeout))
-	line, err := bufio.NewReader(io.LimitReader(conn, maxQuestion)).ReadBytes('\n')
-	var question struct{ Op string }
-	if err != nil && !errors.Is(err, io.EOF) || json.Unmarshal(line, &question) != nil || question.Op != "prepare" {
-		return "", errors.New(`the fork socket takes one line: {"op":"prepare"}`)
-	}
-
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return "", err
-	}
-	var st unix.Stat_t
-	if controlErr := raw.Control(func(fd uintptr) { err = unix.Fstat(int(fd), &st) }); controlErr != nil || err != nil {
-		return "", errors.Join(controlErr, err)
-	}
-	n.steps.RLock()
-	defer n.steps.RUnlock()
-	reply, err := n.prepareFor(ctx, r, st.Ino)
-	return reply.Ref, err
-}
-
-// forkSocketAnswer is the fork socket's second answer, if the parent had asked.
-func (c *liveChild) forkSocketAnswer() ([]byte, error) {
-	if !slices.ContainsFunc(c.seed.descriptor.Sockets, func(s descriptor.Socket) bool { return s.State == descriptor.Asking }) {
-		return nil, nil
-	}
-	var entropy [32]byte
-	_, _ = rand.Read(entropy[:]) // It never fails.
-	line, err := json.Marshal(struct {
-		Role    string   `json:"role"`
-		ID      string   `json:"id"`
-		Args    []string `json:"args"`
-		Env     []string `json:"env"`
-		Entropy string   `json:"entropy"`
-	}{"child", c.ID, c.program.Args, append([]string{}, c.program.Env...), hex.EncodeToString(entropy[:])})
-	return append(line, '\n'), err
 }

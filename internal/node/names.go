@@ -29,18 +29,32 @@ func parseName(word, scope string) (name, error) {
 	return as, nil
 }
 
-// label gives a seed a name on this node, and takes it from any other.
-func (t *seedTable) label(s *seed, as name) {
+// checkTakeover says why a container can't take a name from its seed, which may be nil.
+func checkTakeover(as name, old *seed, program string) error {
+	if old != nil && !old.copied && old.whyGone() == nil && old.program != program {
+		return fmt.Errorf("the name %s belongs to a seed of another image or command; reclaim that, or choose another name", as.Name)
+	}
+	return nil
+}
+
+// label gives a seed a name on this node, and takes it from any other. That can
+// fail only for a name that the seed's own parent has chosen.
+func (t *seedTable) label(s *seed, as name, own bool) error {
 	if as.Name == "" {
-		return
+		return nil
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	old := t.live[t.names[as].ID]
+	if err := checkTakeover(as, old, s.program); own && err != nil {
+		return err
+	}
 	_ = s.change(func() { s.Name = as })
-	if old := t.live[t.names[as].ID]; old != nil && old != s {
+	if old != nil && old != s {
 		_ = old.change(func() { old.Name = name{} })
 	}
 	t.names[as] = s.ref
+	return nil
 }
 
 // unlabel takes away a name that has passed to another node's seed.
@@ -123,8 +137,7 @@ func (n *node) publish(ctx context.Context, s *seed, as name, own bool) error {
 		}
 		_ = s.change(func() { s.Claim, s.OwnName = &claim, own })
 	}
-	n.seeds.label(s, as)
-	return nil
+	return n.seeds.label(s, as, own)
 }
 
 // keepName renews a seed's name in the cluster, under the present key.
@@ -153,7 +166,7 @@ func (n *node) keepName(ctx context.Context, s *seed) {
 	case err != nil:
 		n.log.Debug("a name was not renewed", "seed", s.ref.ID, "error", err)
 	case current && s.copied:
-		n.seeds.label(s, as)
+		_ = n.seeds.label(s, as, false)
 	case !current && !own:
 		n.seeds.unlabel(s)
 	}

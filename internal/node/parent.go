@@ -27,6 +27,7 @@ type parent struct {
 	capture.Parent
 	blueprint      *blueprint
 	scope, program string
+	memoryLimit    int64
 	// seed is its own, if it is a child. The caller releases it.
 	seed *seed
 }
@@ -60,8 +61,13 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 	}
 
 	spec := p.blueprint.spec.Process
-	// If its root's path has gone, its seed is like no other container.
-	p.program, _ = annotation.Program(config.Rootfs, spec.Args)
+	if p.program, err = annotation.Program(config.Rootfs, spec.Args); err != nil {
+		// Its root's path has gone, so it is like no other container.
+		p.program = fmt.Sprint("process ", state.InitProcessPid, " of ", state.InitProcessStartTime)
+	}
+	if limits := config.Cgroups.Resources; limits != nil {
+		p.memoryLimit = limits.Memory
+	}
 	process, err := bundle.Process(spec)
 	if err != nil {
 		return nil, err
@@ -79,6 +85,7 @@ func (n *node) loadParent(container control.Container) (*parent, error) {
 		Seccomp:   config.Seccomp != nil,
 		SharedIPC: confine.SharesIPC(config),
 		Profile:   spec.ApparmorProfile,
+		Budget:    machineBudget(),
 	}
 	if config.Umask != nil {
 		p.Umask = *config.Umask

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/runm-project/runm/internal/control"
@@ -15,12 +14,11 @@ import (
 )
 
 func (n *node) prepare(ctx context.Context, _ *control.Session, r control.PrepareRequest) (control.PrepareReply, error) {
-	return n.prepareFor(ctx, r, 0)
+	return n.prepareFor(ctx, r, asker{})
 }
 
-// prepareFor makes a seed. If the parent has asked for it on its fork socket,
-// asker is the inode of the daemon's end of that connection.
-func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker uint64) (_ control.PrepareReply, err error) {
+// prepareFor makes a seed, which its parent may have asked for.
+func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, by asker) (_ control.PrepareReply, err error) {
 	began := time.Now()
 	defer func() { n.metrics.Prepares.Note(began, err) }()
 	if r.TTL < 0 {
@@ -33,7 +31,9 @@ func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker u
 	if err != nil {
 		return control.PrepareReply{}, err
 	}
-	parent.Asker = asker
+	if by != (asker{}) {
+		parent.Asker, parent.Budget = by.inode, ownBudget(parent.memoryLimit)
+	}
 	s := n.newSeed(ref.New(n.cluster, n.addr))
 	if s.ancestor = parent.seed; s.ancestor != nil {
 		s.onFree(s.ancestor.release)
@@ -44,6 +44,10 @@ func (n *node) prepareFor(ctx context.Context, r control.PrepareRequest, asker u
 		err = n.freeze(ctx, parent, s)
 	}
 	if s.begin(r.TTL, r.Replicas); err == nil {
+		if by != (asker{}) {
+			s.Account = &account{Socket: by.socket, Name: as, Bytes: s.frozen.Bytes, Budget: parent.Budget.Bytes}
+		}
+		n.limitStore(s)
 		err = cmp.Or(n.holdShadows(s), n.guardShadows(s))
 	}
 	if err == nil {
@@ -91,6 +95,11 @@ func (n *node) examine(ctx context.Context, _ *control.Session, container contro
 	}
 	defer pages.Close()
 	findings, err := n.capturer.Examine(ctx, &parent.Parent, pages)
+	for _, lines := range [][]string{findings.Obstacles, findings.Resets} {
+		for i, line := range lines {
+			lines[i] = control.Printable(line)
+		}
+	}
 	return control.ExamineReply(findings), err
 }
 
@@ -103,10 +112,8 @@ func (n *node) nameFor(r control.PrepareRequest, parent *parent) (name, error) {
 	if err != nil || !r.Own {
 		return as, err
 	}
-	if _, old, _ := n.seeds.named(as); old != nil && !old.copied && old.whyGone() == nil && old.program != parent.program {
-		return as, fmt.Errorf("the name %s belongs to a seed of another image or command; reclaim that, or choose another name", as.Name)
-	}
-	return as, nil
+	_, old, _ := n.seeds.named(as)
+	return as, checkTakeover(as, old, parent.program)
 }
 
 // freeze fills in a new seed from a running container.

@@ -104,6 +104,8 @@ type life struct {
 	// OwnName is set if its parent chose that, and Claim is its name in the cluster.
 	OwnName bool
 	Claim   *registry.Claim
+
+	Account *account // nil unless its parent has asked for it; it never changes
 }
 
 func (n *node) newSeed(r ref.Ref) *seed {

@@ -150,7 +150,7 @@ func (n *node) inheritSeeds(estate *ledger.Estate) (starts []func(), _ error) {
 			return nil, fmt.Errorf("seed %s: %w", ref.Redact(saved.Ref), err)
 		}
 		n.seeds.add(s)
-		n.seeds.label(s, s.Name)
+		_ = n.seeds.label(s, s.Name, false)
 		starts = append(starts, func() { n.revive(s) })
 	}
 	return starts, nil
@@ -209,6 +209,7 @@ func (n *node) inheritSeed(estate *ledger.Estate, saved *savedSeed) (*seed, erro
 	}
 	s.memory = engine.NewMemory(s.descriptor, layers)
 	s.memory.WorkingSet.Adopt(saved.Latest.Read, saved.Latest.Written)
+	n.limitStore(s)
 	return s, errors.Join(n.guardShadows(s), n.save(s))
 }
 
