@@ -67,9 +67,12 @@ func (s *space) resolve(addr uint64, write bool) error {
 	return s.fd.wake(window)
 }
 
-// fetch brings the data of a window into the store.
+// fetch brings the data of a window into the store. It may have to wait, so it gives
+// up its turn meanwhile.
 func (s *space) fetch(page, window span.Span) error {
 	c := s.child
+	c.endTurn()
+	defer c.takeTurn()
 	if window.Len() >= readAheadFrom {
 		next := window.At(window.End)
 		if window.Start != page.Start {

@@ -83,6 +83,8 @@ func (s *space) run() error {
 // serveBatch handles the messages of one read. It returns EAGAIN if there are
 // none.
 func (s *space) serveBatch(buf []message) error {
+	s.child.takeTurn()
+	defer s.child.endTurn()
 	messages, err := s.receive(buf)
 	if err != nil {
 		return err
@@ -132,6 +134,9 @@ func (s *space) receive(buf []message) ([]message, error) {
 	s.record.Compact(s.state)
 	for _, forked := range forks {
 		s.child.serve(forked)
+	}
+	if len(events) > 0 {
+		err = cmp.Or(err, s.child.checkLimits(s))
 	}
 	return buf, err
 }

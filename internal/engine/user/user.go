@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -166,19 +167,28 @@ type child struct {
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 
+	// turns has a slot for each worker that is using a processor. However many
+	// processes a child has, other children's faults then wait behind only a few.
+	turns chan struct{}
+
 	mu      sync.Mutex
-	spaces  map[*space]struct{}
+	spaces  map[*space]int // how many pieces the layout of each forked one has
+	pieces  int            // their sum
 	sweepAt int
 }
 
 func (e *Engine) newChild(memory *engine.Memory, fail func(error)) *child {
-	c := &child{token: e.tokens.Add(1), inboxes: e.inboxes, memory: memory, fail: fail, spaces: make(map[*space]struct{})}
+	c := &child{token: e.tokens.Add(1), inboxes: e.inboxes, memory: memory, fail: fail, spaces: make(map[*space]int)}
+	c.turns = make(chan struct{}, runtime.GOMAXPROCS(0))
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
 
 // Token implements engine.Child.
 func (c *child) Token() uint64 { return c.token }
+
+func (c *child) takeTurn() { c.turns <- struct{}{} }
+func (c *child) endTurn()  { <-c.turns }
 
 // serve answers the faults of s until it ends, or the child is closed.
 func (c *child) serve(s *space) {
@@ -188,29 +198,13 @@ func (c *child) serve(s *space) {
 		s.close()
 		return
 	}
-	c.sweep()
-	c.spaces[s] = struct{}{}
+	c.spaces[s] = 0
+	c.weigh(s)
 	c.workers.Go(func() {
 		if err := s.run(); err != nil && c.ctx.Err() == nil {
 			c.fail(err)
 		}
 	})
-}
-
-// sweep closes the forked spaces that have ended, whenever their number has
-// doubled.
-func (c *child) sweep() {
-	if len(c.spaces) < c.sweepAt {
-		return
-	}
-	for s := range c.spaces {
-		if s.first == nil && !s.fd.alive() {
-			delete(c.spaces, s)
-			// Close waits for the space's worker, which may want this lock.
-			c.workers.Go(s.close)
-		}
-	}
-	c.sweepAt = 2*len(c.spaces) + 4
 }
 
 // Layout implements engine.Child. The event for a fork names no process, but
