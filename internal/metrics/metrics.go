@@ -133,5 +133,8 @@ func (m *Metrics) Server(health func() Health) *http.Server {
 		}
 		_ = json.NewEncoder(w).Encode(h) // The client may have gone.
 	})
-	return &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute}
+	return &http.Server{
+		Handler: mux, ConnState: new(connections).note, MaxHeaderBytes: 16 << 10,
+		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute,
+	}
 }
