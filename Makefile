@@ -220,7 +220,7 @@ bench: all
 	scripts/fetch-peers "$(cache)/peers"
 	go build $(tags) -o "$(cache)/bench" ./bench
 	@scripts/as-root "$(cache)/bench" $(BENCHFLAGS)
-	@bench/plot.py "$(cache)/bench.json" "$(cache)/spikes.svg"
+	@bench/plot.py "$(cache)/bench.json" "$(cache)"
 
 bench-engines: all $(guest)/programs/toucher
 	go build $(tags) -o "$(cache)/bench-engines" ./bench/engines

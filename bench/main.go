@@ -150,7 +150,10 @@ func run(opts options) error {
 		if err := errors.Join(err, b.close()); err != nil {
 			errs = append(errs, fmt.Errorf("%s failed: %w", m.name, err))
 		}
-		report.Rows = append(report.Rows, rows...)
+		for _, r := range rows {
+			r.Measure = m.name
+			report.Rows = append(report.Rows, r)
+		}
 	}
 	return errors.Join(append(errs, report.print(os.Stdout), report.save(opts.json))...)
 }

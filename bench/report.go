@@ -18,6 +18,7 @@ import (
 // A row is one figure of runm's, perhaps with a peer's and a target. Ratios and
 // targets are of medians.
 type row struct {
+	Measure  string  `json:"measure"`
 	Name     string  `json:"name"`
 	Unit     string  `json:"unit"`
 	Runm     *series `json:"runm"`
@@ -27,6 +28,8 @@ type row struct {
 	Target   string  `json:"target,omitempty"`
 	Met      *bool   `json:"met,omitempty"`
 
+	// For the plots.
+	Size      int        `json:"size,omitempty"`
 	Timelines []timeline `json:"timelines,omitempty"`
 	Cells     []cell     `json:"cells,omitempty"`
 }
@@ -54,6 +57,12 @@ func (r row) slowerByAtMost(factor float64) row {
 
 func (r row) atMostShare(share float64) row {
 	r.Target, r.Met = fmt.Sprintf("at most %g%%", 100*share), new(r.Runm.Median <= share*r.Peer.Median)
+	return r
+}
+
+// at marks a start-up as that with so much of what grows.
+func (r row) at(size int) row {
+	r.Size = size
 	return r
 }
 

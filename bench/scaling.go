@@ -43,7 +43,7 @@ func (b *bench) growth(unit string, least int, of func(int) workload) (rows []ro
 				first = starts
 			}
 			rows = append(rows, alone(fmt.Sprint("prepare with ", size, " ", unit), "ms", millis(seed.took)),
-				versus("  start-up", starts, fmt.Sprint(least, " ", unit), first))
+				versus("  start-up", starts, fmt.Sprint(least, " ", unit), first).at(size))
 			return nil
 		})
 		if err != nil {
@@ -102,7 +102,7 @@ func (b *bench) crowd() (rows []row, _ error) {
 		if err != nil {
 			return rows, err
 		}
-		rows = append(rows, versus(fmt.Sprintf("start-up beside %d children", count), starts, "beside none", first))
+		rows = append(rows, versus(fmt.Sprintf("start-up beside %d children", count), starts, "beside none", first).at(count))
 	}
 	settle()
 	after, _, err := testbed.UsedMemory()
