@@ -151,22 +151,17 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 		ahead.discard()
 		return err
 	}
-	err = b.start(ctx, starting, c)
-	if err == nil {
-		b.session.Emit(control.Event{ID: c.ID, Pid: c.pid})
-	}
-	if ahead != nil {
-		time.AfterFunc(headStart, ahead.free)
-	}
-	if err != nil {
+	if err := b.start(ctx, starting, c); err != nil {
+		defer ahead.free()
 		defer close(c.reported)
 		c.kill(nil)
 		<-c.exited
 		reap(c.pid)
 		return errors.Join(err, child.Destroy(c.Root, c.ID))
 	}
+	b.session.Emit(control.Event{ID: c.ID, Pid: c.pid})
 	if again {
-		b.replenish(kind, b.blueprint)
+		b.replenish(kind, b.blueprint, c, ahead)
 	}
 	return b.follow(ctx, c)
 }

@@ -18,9 +18,9 @@ import (
 	"github.com/runm-project/runm/internal/resume"
 )
 
-// headStart is how long a child has the processors before the node tidies up after
-// its spare, and builds the next.
-const headStart = 2 * time.Millisecond
+// headStart is how long a child has the processors, unless it exits sooner, before the
+// node tidies up after its spare and builds the next.
+const headStart = 50 * time.Millisecond
 
 var errNoSpare = errors.New("such a child can't be made ahead")
 
@@ -47,13 +47,18 @@ func (b *brood) spareKind() (spareKind, bool) {
 	return spareKind{b.seed, b.Root, b.Bundle, b.Eager, b.SystemdCgroup}, b.Count == 1 && b.ForkSocket == nil
 }
 
-// replenish makes a spare in the background, while the caller uses the seed.
-func (n *node) replenish(kind spareKind, plan *blueprint) {
+// replenish makes a spare in the background, after a child that has just started. It frees
+// the one that this was made of, if any.
+func (n *node) replenish(kind spareKind, plan *blueprint, after *liveChild, used *spare) {
 	kind.seed.use()
 	ctx, cancel := context.WithCancel(kind.seed.ctx)
 	s := &spare{node: n, spareKind: kind, blueprint: plan, cancel: cancel, built: make(chan struct{})}
 	n.background.Go(func() {
-		time.Sleep(headStart)
+		select {
+		case <-after.exited:
+		case <-time.After(headStart):
+		}
+		used.free()
 		if !n.spares.put(kind, s) {
 			s.free()
 			return
@@ -167,7 +172,12 @@ func (s *spare) discard() {
 	s.free()
 }
 
-func (s *spare) free() { s.freed.Do(s.release) }
+// free takes nil too.
+func (s *spare) free() {
+	if s != nil {
+		s.freed.Do(s.release)
+	}
+}
 
 func (s *spare) release() {
 	s.cancel()
