@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/testbed/cost"
 )
 
 var small = Head{Descriptor: []byte("desc"), Layers: []span.Set{{{End: 0x1000}}, {{End: 0x1000}}}}
@@ -39,9 +40,8 @@ func patternOf(layer int, pages ...span.Span) []byte {
 func export(t testing.TB, h Head) []byte {
 	t.Helper()
 	var file bytes.Buffer
-	var done uint64
-	if err := Write(t.Context(), &file, h, pattern, func(n uint64) { done = n }); err != nil || done != h.Bytes() {
-		t.Fatalf("wrote %d of %d bytes: %v", done, h.Bytes(), err)
+	if err := Write(t.Context(), &file, h, pattern); err != nil {
+		t.Fatal(err)
 	}
 	return file.Bytes()
 }
@@ -60,7 +60,7 @@ func load(t testing.TB, file []byte) (Head, error) {
 		}
 		h.Layers[layer].Add(pages...)
 		return nil
-	}, nil)
+	})
 	return h, err
 }
 
@@ -198,7 +198,7 @@ func TestFailedReadEndsTheOthers(t *testing.T) {
 		close(second)
 		<-ctx.Done()
 		return ctx.Err()
-	}, nil)
+	})
 	if !errors.Is(err, lost) {
 		t.Errorf("got %v", err)
 	}
@@ -211,7 +211,9 @@ func FuzzReader(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		// As an index with the right sums, the data gets past them.
 		for _, file := range [][]byte{data, withIndex(data)} {
-			h, err := load(t, file)
+			var h Head
+			var err error
+			cost.AtMost(t, 100*len(file), func() { h, err = load(t, file) })
 			if err == nil && !bytes.Equal(export(t, h), file) {
 				t.Error("accepted a file that Write would not write")
 			}

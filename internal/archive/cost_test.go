@@ -27,14 +27,14 @@ func BenchmarkExportAndImport(b *testing.B) {
 			file := bytes.NewBuffer(export(b, h))
 			cost.Loop(b, func() error {
 				file.Reset()
-				if err := Write(b.Context(), file, h, pattern, nil); err != nil {
+				if err := Write(b.Context(), file, h, pattern); err != nil {
 					return err
 				}
 				r, err := NewReader(file)
 				if err != nil {
 					return err
 				}
-				return r.Pages(b.Context(), func(int, span.Set, []byte) error { return nil }, nil)
+				return r.Pages(b.Context(), func(int, span.Set, []byte) error { return nil })
 			})
 		})
 	}

@@ -52,11 +52,9 @@ func NewReader(in io.Reader) (*Reader, error) {
 }
 
 // Pages reads the rest of the file, and gives each verified chunk to store,
-// which must not keep buf. The file is whole only if Pages returns nil. If
-// progress is not nil, it hears how many of Head.Bytes are stored.
-func (r *Reader) Pages(ctx context.Context, store func(layer int, pages span.Set, buf []byte) error, progress func(done uint64)) (err error) {
+// which must not keep buf. The file is whole only if Pages returns nil.
+func (r *Reader) Pages(ctx context.Context, store func(layer int, pages span.Set, buf []byte) error) (err error) {
 	var buf []byte
-	var done uint64
 	for layer, pages := range chunks(r.Head.Layers) {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -66,9 +64,6 @@ func (r *Reader) Pages(ctx context.Context, store func(layer int, pages span.Set
 		}
 		if err := store(layer, pages, buf); err != nil {
 			return fmt.Errorf("store layer %d: %w", layer, err)
-		}
-		if done += uint64(len(buf)); progress != nil {
-			progress(done)
 		}
 	}
 	switch _, err := r.in.ReadByte(); {

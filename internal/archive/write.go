@@ -15,9 +15,9 @@ const readsInFlight = 4
 
 // Write streams a seed to w. It calls read, from several goroutines at once, to
 // fill buf with up to 1 MiB of a layer's pages, back to back; no call outlasts
-// Write. If progress is not nil, it hears how many of h.Bytes are written.
-func Write(ctx context.Context, w io.Writer, h Head, read func(ctx context.Context, layer int, pages span.Set, buf []byte) error, progress func(done uint64)) error {
-	out := &writer{w: w, progress: progress}
+// Write.
+func Write(ctx context.Context, w io.Writer, h Head, read func(ctx context.Context, layer int, pages span.Set, buf []byte) error) error {
+	out := &writer{w: w}
 	if err := out.head(&h); err != nil {
 		return err
 	}
@@ -59,10 +59,8 @@ type pending struct {
 }
 
 type writer struct {
-	w        io.Writer
-	sum      chain
-	done     uint64
-	progress func(done uint64)
+	w   io.Writer
+	sum chain
 }
 
 func (w *writer) head(h *Head) error {
@@ -91,13 +89,7 @@ func (w *writer) chunk(ctx context.Context, p pending) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if err := w.part(p.buf); err != nil {
-		return err
-	}
-	if w.done += uint64(len(p.buf)); w.progress != nil {
-		w.progress(w.done)
-	}
-	return nil
+	return w.part(p.buf)
 }
 
 func (w *writer) part(part []byte) error {

@@ -59,7 +59,7 @@ func (n *node) export(ctx context.Context, session *control.Session, given contr
 		head.Layers = append(head.Layers, s.memory.Used(layer))
 	}
 	session.Emit(control.Event{Total: head.Bytes() + uint64(len(s.encoded))})
-	return control.None{}, archive.Write(ctx, stream, head, s.memory.ReadLayer, nil)
+	return control.None{}, archive.Write(ctx, stream, head, s.memory.ReadLayer)
 }
 
 func (n *node) importSeed(ctx context.Context, session *control.Session, r control.ImportRequest) (_ control.PrepareReply, err error) {
@@ -127,7 +127,7 @@ func (n *node) load(ctx context.Context, s *seed, file *archive.Reader) (err err
 	}
 	if err := file.Pages(ctx, func(layer int, pages span.Set, buf []byte) error {
 		return layers[layer].Store.Fill(ctx, pages, chunk(buf))
-	}, nil); err != nil {
+	}); err != nil {
 		return err
 	}
 	return n.route(s, nil)

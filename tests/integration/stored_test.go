@@ -43,7 +43,7 @@ func ofThisMachine(t *testing.T, exported []byte) []byte {
 	must(t, file.Pages(t.Context(), func(_ int, _ span.Set, buf []byte) error {
 		_, err := pages.Write(buf)
 		return err
-	}, nil))
+	}))
 
 	d, err := descriptor.Decode(file.Head.Descriptor)
 	must(t, err)
@@ -58,7 +58,7 @@ func ofThisMachine(t *testing.T, exported []byte) []byte {
 	must(t, archive.Write(t.Context(), &changed, file.Head, func(_ context.Context, _ int, _ span.Set, buf []byte) error {
 		_, err := pages.Read(buf) // They are one chunk.
 		return err
-	}, nil))
+	}))
 	return changed.Bytes()
 }
 
