@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -90,8 +91,15 @@ func FuzzClusterKey(f *testing.F) {
 	_, _, text := savedKey(f)
 	f.Add([]byte(text))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		if key, err := parseClusterKey(text); err == nil && !leaks(string(narrow(text)), key.secrets()[0]) {
+		key, err := parseClusterKey(text)
+		if err != nil {
+			return
+		}
+		if !leaks(string(narrow(text)), key.secrets()[0]) {
 			t.Errorf("%q gave a key that is not in it", text)
+		}
+		if again, err := parseClusterKey(encodeKeys(key.secrets())); err != nil || !slices.Equal(again.secrets(), key.secrets()) {
+			t.Errorf("%q is other keys once it is saved: %v", text, err)
 		}
 	})
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/span"
+	"github.com/runm-project/runm/internal/testbed/cost"
 )
 
 // checkSound checks a decoded set by other means than checkSet's.
@@ -24,12 +25,13 @@ func checkSound(t *testing.T, set span.Set) {
 
 func FuzzRequest(f *testing.F) {
 	for k := kindJoin; k <= kindGrant; k++ {
-		req := request{kind: k, holder: Holder{Lease: time.Minute, Addr: "a:1", Read: onePage}, read: Read{Layer: 1, Pages: span.Set{{End: 0x1000}, {Start: 0x2000, End: 0x4000}}}}
+		req := request{kind: k, holder: Holder{Lease: time.Minute, Addr: "a:1", Read: onePage}, charge: charge{Status: Status{Keepers: []Keeper{{Addr: "a:1"}}}}, read: Read{Layer: 1, Pages: span.Set{{End: 0x1000}, {Start: 0x2000, End: 0x4000}}}}
 		f.Add(byte(k), req.encode())
 	}
 	f.Fuzz(func(t *testing.T, k byte, body []byte) {
-		req, err := decodeRequest(kind(k), body)
-		if err != nil {
+		var req request
+		var err error
+		if cost.AtMost(t, 200*len(body), func() { req, err = decodeRequest(kind(k), body) }); err != nil {
 			return
 		}
 		checkSound(t, req.read.Pages)
@@ -44,12 +46,18 @@ func FuzzRequest(f *testing.F) {
 func FuzzReply(f *testing.F) {
 	f.Add((&Manifest{Read: onePage, Written: onePage}).encodeHead())
 	f.Add(appendMessage(nil, &Status{Expired: true, Keepers: []Keeper{{Addr: "a:1"}}}))
+	f.Add(append(appendMessage(nil, &Status{Sources: []string{"a:1"}}), (&Manifest{Read: onePage}).encodeHead()...))
 	f.Add(encodeFailure(ref.ErrUnknown))
 	opening := Opening{Pages: span.Set{{End: 3 * span.PageSize}}, KeySize: 2 * span.PageSize, Keys: []uint32{7, 8}}
 	f.Add((&Grant{Opening: opening, Size: 9000}).encode())
 	f.Add((&Offer{Layers: []Opening{opening, {}}}).Encode())
 	f.Add((&Ticket{Addr: netip.MustParseAddrPort("192.0.2.1:9")}).encode())
 	f.Fuzz(func(t *testing.T, body []byte) {
+		cost.AtMost(t, 200*len(body), func() {
+			_, _ = DecodeOffer(body)
+			_, _ = decodeGrant(body)
+			_, _ = decodeWelcome(body)
+		})
 		if ticket, err := decodeTicket(body); err == nil && !bytes.Equal(ticket.encode(), body) {
 			t.Errorf("accepted %+v", ticket)
 		}
