@@ -22,6 +22,7 @@ linters:
           allow:
             - github.com/runm-project/runm/internal/fn/
             - github.com/runm-project/runm/internal/etcd$
+            - github.com/runm-project/runm/internal/sibling$
             - github.com/runm-project/runm/internal/stored$ # for tests
             - github.com/runm-project/runm/internal/textfile$
             - github.com/runm-project/runm/internal/testbed/cost$

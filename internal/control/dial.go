@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/sibling"
 )
 
 const (
@@ -137,19 +139,7 @@ func Connect(ctx context.Context, node string) (*Conn, error) {
 }
 
 // DaemonPath finds mitosisd: beside this program, and then on PATH.
-func DaemonPath() (string, error) {
-	const name = "mitosisd"
-	if self, err := os.Executable(); err == nil {
-		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), name)); err == nil {
-			return path, nil
-		}
-	}
-	path, err := exec.LookPath(name)
-	if err != nil {
-		return "", fmt.Errorf("%s is neither beside this program nor on PATH; `make install` installs it", name)
-	}
-	return path, nil
-}
+func DaemonPath() (string, error) { return sibling.Path("mitosisd") }
 
 func startDaemon(node string) (exited <-chan struct{}, err error) {
 	path, err := DaemonPath()

@@ -3,8 +3,6 @@ package shim
 import (
 	"encoding/json"
 	"fmt"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 
@@ -14,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/anypb"
 
+	"github.com/runm-project/runm/internal/sibling"
 	"github.com/runm-project/runm/internal/textfile"
 )
 
@@ -28,7 +27,7 @@ func runmOptions(given *anypb.Any) (*options.Options, error) {
 		return nil, fmt.Errorf("read the options of %s: %w", runtimeType, err)
 	}
 	if opts.BinaryName == "" {
-		opts.BinaryName, err = findRunm()
+		opts.BinaryName, err = sibling.Path("runm")
 	}
 	return opts, err
 }
@@ -71,20 +70,6 @@ func optionsTable(encoded []byte) ([]byte, error) {
 func pack(opts *options.Options) (*anypb.Any, error) {
 	value, err := proto.Marshal(opts)
 	return &anypb.Any{TypeUrl: string(proto.MessageName(opts)), Value: value}, err
-}
-
-// findRunm prefers the runm that was installed with the shim.
-func findRunm() (string, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return "", err
-	}
-	for _, name := range []string{filepath.Join(filepath.Dir(self), "runm"), "runm"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", fmt.Errorf("runm is neither beside %s nor on containerd's PATH: install it in either", self)
 }
 
 // namesSystemdUnit reports whether a bundle's cgroup is given as

@@ -3,7 +3,7 @@
 // containerd since 1.6.
 //
 // It knows nothing of forks, which reach runm as annotations in the bundle. It
-// imports only textfile of this module, and only the shim's main may import
+// imports only sibling and textfile of this module, and only the shim's main may import
 // it, so that runm never links containerd.
 package shim
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -14,19 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 )
-
-func findRunm() (string, error) {
-	if self, err := os.Executable(); err == nil {
-		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), "runm")); err == nil {
-			return path, nil
-		}
-	}
-	path, err := exec.LookPath("runm")
-	if err != nil {
-		return "", errors.New("runm is neither beside this program nor on PATH; `make install` installs it")
-	}
-	return path, nil
-}
 
 func (v *Invoker) command(args ...string) *exec.Cmd {
 	return exec.Command(v.runm, append([]string{"--root", v.config.Node.Root, "--node", v.config.Node.Dir}, args...)...)

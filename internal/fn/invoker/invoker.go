@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/fn/image"
+	"github.com/runm-project/runm/internal/sibling"
 	"github.com/runm-project/runm/libmitosis"
 )
 
@@ -53,7 +54,7 @@ type Invoker struct {
 
 // New returns an invoker, once it has removed what an earlier one left in its Dir.
 func New(config Config) (*Invoker, error) {
-	runm, err := findRunm()
+	runm, err := sibling.Path("runm")
 	if err != nil {
 		return nil, err
 	}
