@@ -89,23 +89,15 @@ func validateSet(set span.Set) error {
 func (h *Head) encodeIndex() []byte {
 	b := binary.BigEndian.AppendUint64(nil, uint64(h.TTL))
 	b = append(appendCount(b, len(h.Program)), h.Program...)
-	b = appendSet(appendSet(b, h.Read), h.Written)
+	b = span.AppendSet(span.AppendSet(b, h.Read), h.Written)
 	b = appendCount(b, len(h.Layers))
 	for _, pages := range h.Layers {
-		b = appendSet(b, pages)
+		b = span.AppendSet(b, pages)
 	}
 	return b
 }
 
 func appendCount(b []byte, n int) []byte { return binary.BigEndian.AppendUint32(b, uint32(n)) }
-
-func appendSet(b []byte, set span.Set) []byte {
-	b = appendCount(b, len(set))
-	for _, s := range set {
-		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, s.Start), s.End)
-	}
-	return b
-}
 
 // decodeIndex returns a valid head that lacks only its descriptor.
 func decodeIndex(index []byte) (Head, error) {

@@ -3,6 +3,7 @@
 package span
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"sort"
@@ -181,4 +182,14 @@ func (set Set) Prefix(limit uint64) Set {
 		limit -= s.Len()
 	}
 	return prefix
+}
+
+// AppendSet encodes a set as the wire and exported seeds have it: a count of four
+// bytes, and each span's start and end in eight, all big-endian.
+func AppendSet(b []byte, set Set) []byte {
+	b = binary.BigEndian.AppendUint32(b, uint32(len(set)))
+	for _, s := range set {
+		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, s.Start), s.End)
+	}
+	return b
 }

@@ -10,15 +10,6 @@ import (
 
 const spanSize = 8 + 8
 
-func appendSet(b []byte, set span.Set) []byte {
-	b = binary.BigEndian.AppendUint32(b, uint32(len(set)))
-	for _, s := range set {
-		b = binary.BigEndian.AppendUint64(b, s.Start)
-		b = binary.BigEndian.AppendUint64(b, s.End)
-	}
-	return b
-}
-
 // checkSet refuses what span.Set's methods would silently get wrong.
 func checkSet(set span.Set, maxSpans int) error {
 	if len(set) > maxSpans {

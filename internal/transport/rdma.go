@@ -56,7 +56,7 @@ type Opening struct {
 }
 
 func appendOpening(b []byte, o Opening) []byte {
-	b = binary.BigEndian.AppendUint64(appendSet(b, o.Pages), o.Address)
+	b = binary.BigEndian.AppendUint64(span.AppendSet(b, o.Pages), o.Address)
 	b = binary.BigEndian.AppendUint64(b, o.KeySize)
 	b = binary.BigEndian.AppendUint32(b, uint32(len(o.Keys)))
 	for _, key := range o.Keys {

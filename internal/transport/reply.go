@@ -7,6 +7,7 @@ import (
 	"unicode"
 
 	"github.com/runm-project/runm/internal/ref"
+	"github.com/runm-project/runm/internal/span"
 )
 
 const (
@@ -28,7 +29,7 @@ func (m *Manifest) check() error {
 
 // encodeHead returns all that precedes the descriptor, which is sent uncopied.
 func (m *Manifest) encodeHead() []byte {
-	return appendSet(appendSet(nil, m.Read), m.Written)
+	return span.AppendSet(span.AppendSet(nil, m.Read), m.Written)
 }
 
 func decodeManifest(body []byte) (Manifest, error) {

@@ -51,7 +51,7 @@ func (r *request) encode() []byte {
 		return appendMessage(b, &r.holder)
 	case kindRead:
 		b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, r.read.Rank), uint32(r.read.Layer))
-		return appendSet(b, r.read.Pages)
+		return span.AppendSet(b, r.read.Pages)
 	case kindKeep:
 		return appendMessage(b, &r.charge)
 	default:
