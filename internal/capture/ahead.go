@@ -4,12 +4,13 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"maps"
 	"os"
 	"path"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 const (
@@ -115,7 +116,7 @@ func sameVersion(a, b *unix.Stat_t) bool {
 	return a.Mode == b.Mode && a.Size == b.Size && a.Mtim == b.Mtim && a.Ctim == b.Ctim
 }
 
-func pathOf(f *os.File) string { return fmt.Sprint("/proc/self/fd/", f.Fd()) }
+func pathOf(f *os.File) string { return procfs.Self.FD(int(f.Fd())) }
 
 // hasWriter reports whether a file may be open or mapped for writing, which is
 // when it takes no read lease. The parent must be stopped: a lease would fail an

@@ -63,7 +63,7 @@ func describeWatches(holders []holder, out *descriptor.File) error {
 // tells, since no socket can be opened twice. kcmp would search the whole set for each.
 func (h holder) hasSocket(fd int, entry string) bool {
 	var st unix.Stat_t
-	return unix.Stat(h.dir.Path("fd/"+strconv.Itoa(fd)), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFSOCK &&
+	return unix.Stat(h.dir.FD(fd), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFSOCK &&
 		strings.HasSuffix(entry, fmt.Sprintf(" ino:%x sdev:%x\n", st.Ino, unix.Major(st.Dev)<<20|unix.Minor(st.Dev)))
 }
 

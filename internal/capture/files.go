@@ -230,7 +230,7 @@ func (t *fileTable) describeNamed(f *openFile) (descriptor.File, error) {
 	if what := namelessObstacle(f.link, &f.stat, f.flags&unix.O_ACCMODE != unix.O_RDONLY); what != "" {
 		return refuse(what)
 	}
-	index, err := t.job.nameless.add(t.process, t.dir.Path("fd/"+strconv.Itoa(f.fd)), f.link, &f.stat)
+	index, err := t.job.nameless.add(t.process, t.dir.FD(f.fd), f.link, &f.stat)
 	return descriptor.File{Kind: descriptor.NamelessFile, Index: index, Flags: f.flags, Offset: f.offset}, err
 }
 

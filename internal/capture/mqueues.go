@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 	"unsafe"
 
@@ -75,7 +74,7 @@ func (t *fileTable) describePOSIXQueue(f *openFile) (descriptor.File, error) {
 	}
 	var err error
 	if _, known := t.job.mqueues.index[f.stat.Ino]; !known {
-		err = t.job.addPOSIXQueue(t.process, unix.AT_FDCWD, t.dir.Path("fd/"+strconv.Itoa(f.fd)), "")
+		err = t.job.addPOSIXQueue(t.process, unix.AT_FDCWD, t.dir.FD(f.fd), "")
 	}
 	return descriptor.File{Kind: descriptor.POSIXQueueFile, Index: t.job.mqueues.index[f.stat.Ino], Flags: f.flags}, err
 }

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // describePipeEnd is for FIFOs too.
@@ -47,7 +48,7 @@ func (t *fileTable) readPipe(f *openFile, out *descriptor.Pipe) error {
 			return nil
 		}
 		// It has no reader, and keeps its data for whoever opens it next.
-		if fd, err = unix.Open(fmt.Sprint("/proc/self/fd/", fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
+		if fd, err = unix.Open(procfs.Self.FD(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
 			return err
 		}
 		defer unix.Close(fd)

@@ -165,7 +165,7 @@ func openRegular(dir int, name string, resolve uint64) (_ *os.File, st unix.Stat
 	if unix.Fstat(fd, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG {
 		return nil, st, fmt.Errorf("%s was replaced during the prepare; try again", name)
 	}
-	f, err := openIn(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", fd), unix.O_RDONLY, 0)
+	f, err := openIn(unix.AT_FDCWD, procfs.Self.FD(fd), unix.O_RDONLY, 0)
 	return f, st, err
 }
 

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/moby/sys/user"
@@ -122,7 +121,7 @@ func findHome(pid, uid int) (string, error) {
 	if err := unix.Fstat(fd, &st); err != nil || st.Mode&unix.S_IFMT != unix.S_IFREG || st.Size > maxSize {
 		return "", errors.New("/etc/passwd is no small file")
 	}
-	file, err := os.Open(procfs.Self.Path("fd/" + strconv.Itoa(fd)))
+	file, err := os.Open(procfs.Self.FD(fd))
 	if err != nil {
 		return "", err
 	}

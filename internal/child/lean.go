@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
 
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/cgroups/manager"
@@ -115,7 +114,7 @@ func describeStdio(stdio [3]*os.File) (names []string, err error) {
 		if f == nil {
 			continue
 		}
-		if names[fd], err = os.Readlink("/proc/self/fd/" + strconv.Itoa(int(f.Fd()))); err != nil {
+		if names[fd], err = os.Readlink(procfs.Self.FD(int(f.Fd()))); err != nil {
 			return nil, err
 		}
 	}

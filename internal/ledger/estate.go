@@ -142,7 +142,7 @@ func (e *Estate) Stat(f func(FD, *unix.Statx_t)) {
 	for _, fd := range e.fds {
 		var st unix.Statx_t
 		// A child's stdio may lie on a network file system that hangs.
-		if unix.Statx(unix.AT_FDCWD, e.dir.Path("fd/"+strconv.Itoa(fd)), unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &st) == nil {
+		if unix.Statx(unix.AT_FDCWD, e.dir.FD(fd), unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &st) == nil {
 			f(FD(fd), &st)
 		}
 	}

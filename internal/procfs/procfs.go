@@ -28,6 +28,9 @@ func Process(pid int) Dir { return Dir("/proc/" + strconv.Itoa(pid)) }
 // Path returns the path of a file in d.
 func (d Dir) Path(name string) string { return string(d) + "/" + name }
 
+// FD returns the path by which a process's descriptor is opened again.
+func (d Dir) FD(fd int) string { return d.Path("fd/" + strconv.Itoa(fd)) }
+
 // Read returns a file's contents. It makes half the system calls of
 // os.ReadFile, which counts while a parent is stopped.
 func (d Dir) Read(name string) ([]byte, error) {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 const (
@@ -82,7 +83,7 @@ func addPlaceholders(r Request, root int, changes []change, own ownFiles) error 
 		var fs unix.Statfs_t
 		var file *os.File
 		if err = unix.Fstatfs(fd, &fs); err == nil {
-			file, err = os.OpenFile(fmt.Sprint("/proc/self/fd/", fd), os.O_RDWR|unix.O_NOATIME, 0)
+			file, err = os.OpenFile(procfs.Self.FD(fd), os.O_RDWR|unix.O_NOATIME, 0)
 		}
 		unix.Close(fd)
 		if err != nil {

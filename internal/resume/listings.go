@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // findListingEnds returns the offsets at which the child's directories end, for
@@ -34,7 +34,7 @@ func listingEnd(root int, path string) (int64, error) {
 		return 0, err
 	}
 	defer unix.Close(place)
-	dir, err := unix.Open("/proc/self/fd/"+strconv.Itoa(place), unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	dir, err := unix.Open(procfs.Self.FD(place), unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return 0, err
 	}

@@ -42,7 +42,7 @@ func (t *terminals) look(r Request, root int) error {
 		return fmt.Errorf("the child's root lacks /dev/pts, where the parent had a terminal (%w); give its bundle a devpts mount", err)
 	}
 	defer unix.Close(dir)
-	entries, err := os.ReadDir(procfs.Self.Path("fd/" + strconv.Itoa(dir)))
+	entries, err := os.ReadDir(procfs.Self.FD(dir))
 	t.taken = make(map[int]bool)
 	for _, entry := range entries {
 		if number, err := strconv.Atoi(entry.Name()); err == nil {

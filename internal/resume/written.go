@@ -7,7 +7,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -142,7 +141,7 @@ func (c *change) compare(root int, own ownFiles) error {
 				return nil
 			}
 		}
-		entries, err := os.ReadDir("/proc/self/fd/" + strconv.Itoa(fd))
+		entries, err := os.ReadDir(procfs.Self.FD(fd))
 		for _, entry := range entries {
 			if inner := path.Join(name, entry.Name()); err == nil && own.has(inner) {
 				err = list(inner, false)
