@@ -11,6 +11,7 @@ import (
 
 	"github.com/moby/sys/userns"
 	"github.com/opencontainers/cgroups/systemd"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/annotation"
@@ -52,8 +53,7 @@ func createFlags() []cli.Flag {
 	}, attachmentFlags()...)
 }
 
-// createOptions reads createFlags and the bundle. It moves to the bundle's
-// directory, where hooks expect to run.
+// createOptions reads createFlags and the bundle.
 func createOptions(c *cli.Context, root, id string) (opts container.Options, err error) {
 	opts = container.Options{Root: root, ID: id}
 	if opts.Attachment, err = attachment(c); err != nil {
@@ -66,15 +66,7 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	if c.IsSet("fork-from") {
 		opts.Fork = container.OpenSeed(c.String("node"), seedOf(c, c.String("fork-from")), eager)
 	}
-	if dir := c.String("bundle"); dir != "" {
-		if err := os.Chdir(dir); err != nil {
-			return opts, err
-		}
-	}
-	if opts.Spec, err = bundle.Load("."); err != nil {
-		return opts, err
-	}
-	if opts.Bundle, err = os.Getwd(); err != nil {
+	if opts.Bundle, opts.Spec, err = enterBundle(c); err != nil {
 		return opts, err
 	}
 	if err := grantWish(c, &opts, eager); err != nil {
@@ -85,6 +77,20 @@ func createOptions(c *cli.Context, root, id string) (opts container.Options, err
 	}
 	opts.Config, err = bundleOptions(c)
 	return opts, err
+}
+
+// enterBundle moves to the bundle's directory, where hooks expect to run, and reads it.
+func enterBundle(c *cli.Context) (dir string, spec *specs.Spec, err error) {
+	if dir = c.String("bundle"); dir != "" {
+		if err := os.Chdir(dir); err != nil {
+			return "", nil, err
+		}
+	}
+	if spec, err = bundle.Load("."); err != nil {
+		return "", nil, err
+	}
+	dir, err = os.Getwd()
+	return dir, spec, err
 }
 
 // grantWish acts on the bundle's annotations. --fork-from goes before them.

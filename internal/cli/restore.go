@@ -3,12 +3,10 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/runm-project/runm/internal/annotation"
-	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/container"
 )
 
@@ -55,18 +53,10 @@ func restoreOptions(c *cli.Context, root, id string) (opts container.Options, er
 	}
 	opts.Restore.LsmProfile = c.String("lsm-profile")
 	opts.Restore.LsmMountContext = c.String("lsm-mount-context")
-	if dir := c.String("bundle"); dir != "" {
-		if err := os.Chdir(dir); err != nil {
-			return opts, err
-		}
-	}
-	if opts.Spec, err = bundle.Load("."); err != nil {
+	if opts.Bundle, opts.Spec, err = enterBundle(c); err != nil {
 		return opts, err
 	}
 	if err := refuseWish(opts.Spec.Annotations); err != nil {
-		return opts, err
-	}
-	if opts.Bundle, err = os.Getwd(); err != nil {
 		return opts, err
 	}
 	opts.Config, err = bundleOptions(c)
