@@ -99,7 +99,7 @@ func listSeeds(c *cli.Context) error {
 		return json.NewEncoder(c.App.Writer).Encode(list.Seeds)
 	}
 	table := tabwriter.NewWriter(c.App.Writer, 0, 1, 3, ' ', 0)
-	fmt.Fprintln(table, "ID\tNAME\tSCOPE\tPARENT\tSTATUS\tMEMORY\tHELD\tCHILDREN\tEXPIRES\tHOLDERS")
+	fmt.Fprintln(table, "ID\tNAME\tSCOPE\tPARENT\tSTATUS\tMEMORY\tSTORED\tCHILDREN\tEXPIRES\tHOLDERS")
 	for _, s := range list.Seeds {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n", s.ID, cmp.Or(s.Name, "-"), cmp.Or(s.Scope, "-"), s.Parent.ID, s.Status,
 			units.BytesSize(float64(s.MemoryBytes)), units.BytesSize(float64(s.StoreBytes)), s.Children, s.Expires.Format(time.RFC3339), holdersOf(&s))
