@@ -21,49 +21,59 @@ const module = "github.com/runm-project/runm/"
 
 func TestReleasedAPIIsKept(t *testing.T) {
 	var current []string
-	for _, pkg := range publicPackages(t) {
-		current = append(current, describe(pkg)...)
+	for _, path := range list(t, "-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "../../...") {
+		if !strings.Contains(path, "/internal/") && !strings.HasPrefix(path, module+"tests/") {
+			current = append(current, describe(load(t, path))...)
+		}
 	}
-	slices.Sort(current)
 	for _, line := range current {
 		if strings.Contains(line, "internal/") {
 			t.Errorf("this promises an internal type: %s", line)
 		}
 	}
+	keep(t, "released.txt", current)
+}
 
-	text, err := os.ReadFile("released.txt")
+// A descriptor holds its kinds as numbers, so a constant put among others would change them.
+func TestStoredNumbersAreKept(t *testing.T) {
+	keep(t, "numbers.txt", slices.DeleteFunc(describe(load(t, module+"internal/descriptor")), func(line string) bool {
+		return !strings.Contains(line, ": const ") || strings.Contains(line, " untyped ")
+	}))
+}
+
+func keep(t *testing.T, file string, current []string) {
+	t.Helper()
+	slices.Sort(current)
+	text, err := os.ReadFile(file)
 	must(t, err)
 	released := strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' })
 	if lost := stored.Missing(released, current); lost != "" {
 		t.Fatalf("these were released, and are gone or changed:\n%s", lost)
 	}
 	if added := stored.Missing(current, released); stored.Recording() && !t.Failed() {
-		must(t, os.WriteFile("released.txt", []byte(strings.Join(current, "\n")+"\n"), 0o644))
+		must(t, os.WriteFile(file, []byte(strings.Join(current, "\n")+"\n"), 0o644))
 	} else if added != "" {
 		t.Errorf("these are new; if they are to be kept for ever, run `make record`:\n%s", added)
 	}
 }
 
-// publicPackages returns all that another module can import, as the compiler has them.
-func publicPackages(t *testing.T) (packages []*types.Package) {
-	list := func(args ...string) []string {
-		cmd := exec.Command("go", append([]string{"list", "-buildvcs=false", "-tags", "seccomp,urfave_cli_no_docs"}, args...)...)
-		cmd.Stderr = os.Stderr
-		out, err := cmd.Output()
-		must(t, err)
-		return strings.Fields(string(out))
-	}
-	compiled := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) {
-		return os.Open(list("-export", "-f", "{{.Export}}", path)[0])
-	})
-	for _, path := range list("-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "../../...") {
-		if !strings.Contains(path, "/internal/") && !strings.HasPrefix(path, module+"tests/") {
-			pkg, err := compiled.Import(path)
-			must(t, err)
-			packages = append(packages, pkg)
-		}
-	}
-	return packages
+func list(t *testing.T, args ...string) []string {
+	t.Helper()
+	cmd := exec.Command("go", append([]string{"list", "-buildvcs=false", "-tags", "seccomp,urfave_cli_no_docs"}, args...)...)
+	cmd.Stderr = os.Stderr
+	out, err := cmd.Output()
+	must(t, err)
+	return strings.Fields(string(out))
+}
+
+// load returns a package as the compiler has it.
+func load(t *testing.T, path string) *types.Package {
+	t.Helper()
+	pkg, err := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) {
+		return os.Open(list(t, "-export", "-f", "{{.Export}}", path)[0])
+	}).Import(path)
+	must(t, err)
+	return pkg
 }
 
 // describe returns a line for each constant, variable, function, type, field and method.
