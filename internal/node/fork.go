@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/opencontainers/runc/libcontainer/utils"
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/bundle"
@@ -297,14 +298,7 @@ func reap(pid int) int {
 		case err != nil: // It was killed during a prepare, whose tracer has reaped it.
 			return 128 + int(unix.SIGKILL)
 		default:
-			return shellStatus(status)
+			return utils.ExitStatus(status)
 		}
 	}
-}
-
-func shellStatus(status unix.WaitStatus) int {
-	if status.Signaled() {
-		return 128 + int(status.Signal())
-	}
-	return status.ExitStatus()
 }

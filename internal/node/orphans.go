@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/opencontainers/runc/libcontainer/utils"
+
 	"github.com/runm-project/runm/internal/child"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/ledger"
@@ -62,7 +64,7 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 			it.exit = control.Event{ID: c.ID, Pid: c.pid, Exited: true, Status: control.StatusLost}
 			withFD(c.pidfd, func(fd int) {
 				if status, ok := procfs.ExitStatus(fd, c.pid); ok {
-					it.exit.Status = shellStatus(status)
+					it.exit.Status = utils.ExitStatus(status)
 				}
 			})
 			it.exit.Reason = child.Reason(c.Root, c.ID)
