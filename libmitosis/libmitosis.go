@@ -5,6 +5,9 @@
 // started if none runs: mitosisd must be beside the program or on PATH. The
 // caller needs root. The package needs no cgo, and of runm it imports only
 // internal/control and internal/ref.
+//
+// A later release may add any field to a struct, so name the fields that you set,
+// and don't compare structs.
 package libmitosis
 
 import (

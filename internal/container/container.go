@@ -5,7 +5,7 @@
 //
 // It serves a command that handles one container and exits: it takes over the
 // process's signals and reaps its children. Of runm it imports bundle, and
-// for children child, confine, control, ref, stub and leanpool.
+// for children annotation, child, confine, control, ref, stub and leanpool.
 package container
 
 import (

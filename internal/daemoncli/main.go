@@ -1,4 +1,5 @@
-// Package daemoncli is mitosisd's command line. Only cmd/mitosisd imports it.
+// Package daemoncli is mitosisd's command line. Only cmd/mitosisd imports it, and
+// it may import any package but cli and container.
 package daemoncli
 
 import (

@@ -8,8 +8,8 @@
 //	   └─ bridge ─┬─ veth ── node 10.77.0.1: own network namespace and directories
 //	              └─ veth ── node 10.77.0.2
 //
-// It drives runm only through its command line. It imports no other package of
-// this module, so that any package's tests may use it, and not package testing.
+// It drives runm only through its command line. Of this module it imports only
+// control, so that other packages' tests may use it, and it does not import testing.
 package testbed
 
 import (

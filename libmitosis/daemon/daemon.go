@@ -3,8 +3,9 @@
 //
 // To start containers through libcontainer, a program that imports this package
 // executes itself with the argument "init", and this package takes that over
-// before main runs. The program needs cgo and root, and must not wait for child
-// processes that it did not start.
+// before main runs. It also locks the main goroutine to its thread. The program
+// needs x86-64, cgo and root, and must not wait for child processes that it did
+// not start.
 package daemon
 
 import (

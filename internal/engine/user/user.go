@@ -6,6 +6,8 @@
 //
 // If the last descriptor of a userfaultfd closes, missing pages read as zeros.
 // A process that uses this engine must have a warden.
+//
+// The package imports descriptor, engine, ledger, span, store and stub.
 package user
 
 import (
