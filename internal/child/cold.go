@@ -51,6 +51,9 @@ func CreateCold(ctx context.Context, r Request, filter *confine.Filter) (process
 
 // loadProgram leaves the stub confined, and about to execute.
 func (r *Request) loadProgram(ctx context.Context, s *stub.Process, filter *confine.Filter) error {
+	if strings.ContainsRune(strings.Join(r.Process.Args, "")+r.Process.Cwd, 0) {
+		return errors.New("the command has a NUL")
+	}
 	env, err := environment(r.Process.Env, func() (string, error) { return findHome(s.Pid, r.Process.UID) })
 	if err != nil {
 		return err

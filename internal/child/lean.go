@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 
 	"github.com/opencontainers/cgroups"
@@ -26,6 +27,13 @@ func (r *Request) leanWay(dir string) (func(context.Context) (*built, error), er
 	if err != nil {
 		return nil, err
 	}
+	remove := cgroup.Destroy
+	if !pooled && !r.Config.Cgroups.Systemd {
+		// One that was there may have limits, which a second try at the container needs.
+		fresh := maps.Clone(cgroup.GetPaths())
+		maps.DeleteFunc(fresh, func(_, dir string) bool { return unix.Access(dir, unix.F_OK) == nil })
+		remove = func() error { return cgroups.RemovePaths(fresh) }
+	}
 	if !pooled { // The next pool sweeps up those.
 		if err := noteCgroup(dir, cgroup.GetPaths()); err != nil {
 			return nil, err
@@ -40,17 +48,17 @@ func (r *Request) leanWay(dir string) (func(context.Context) (*built, error), er
 		s, parts, err := lean.Build(ctx, c)
 		r.upper = c.Upper
 		if err != nil {
-			return nil, errors.Join(err, cgroup.Destroy())
+			return nil, errors.Join(err, remove())
 		}
 		state, err := leanState(c, s.Pid)
 		if err != nil {
 			s.Discard()
-			return nil, errors.Join(err, cgroup.Destroy())
+			return nil, errors.Join(err, remove())
 		}
 		if pooled {
 			parts = append(parts, "cgroup")
 		}
-		return &built{stub: s, state: state, way: WayLean, pooled: parts, remove: cgroup.Destroy}, nil
+		return &built{stub: s, state: state, way: WayLean, pooled: parts, remove: remove}, nil
 	}, nil
 }
 

@@ -90,6 +90,9 @@ func (a Attachment) inheritFDs(process *libcontainer.Process) error {
 	return pass("preserved-fd", a.PreserveFDs)
 }
 
+// inherits reports whether an init gets more of our descriptors than its stdio.
+func (a Attachment) inherits() bool { return a.PreserveFDs > 0 || activatedSockets() > 0 }
+
 func activatedSockets() int {
 	count, err := strconv.Atoi(os.Getenv("LISTEN_FDS"))
 	if err != nil || os.Getenv("LISTEN_PID") != strconv.Itoa(os.Getpid()) {

@@ -61,7 +61,7 @@ func (f *Fork) suits(opts Options) error {
 		return err
 	}
 	spec := opts.Spec
-	if err := child.CheckBundle(spec, opts.PreserveFDs > 0 || activatedSockets() > 0); err != nil {
+	if err := child.CheckBundle(spec, opts.inherits()); err != nil {
 		return err
 	}
 	if user := spec.Process.User; user.UID != f.reply.UID || user.GID != f.reply.GID {

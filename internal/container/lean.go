@@ -27,8 +27,10 @@ const lendTimeout = 250 * time.Millisecond
 // daemon runs, it tries the lean way first.
 func (opts Options) createToRun() (*launch, error) {
 	plain := opts.Fork == nil && opts.Publish == nil && opts.Restore == nil
-	// Whoever listens on these sockets expects one try.
-	if !plain || opts.ConsoleSocket != "" || opts.PidfdSocket != "" || !control.HasSocket(control.NodeDir(opts.Node)) {
+	// These serve one try: a socket's listener expects no second, and an inherited
+	// descriptor is closed with the first try's os.File.
+	oneTry := opts.ConsoleSocket != "" || opts.PidfdSocket != "" || opts.inherits()
+	if !plain || oneTry || !control.HasSocket(control.NodeDir(opts.Node)) {
 		return opts.create()
 	}
 	go child.WarmUp()

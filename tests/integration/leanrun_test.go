@@ -1,11 +1,13 @@
 package integration
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
@@ -82,6 +84,7 @@ func TestLeanRunStartsAndFailsAsAnyRun(t *testing.T) {
 		{"pwd", func(s *specs.Spec) { s.Process.Cwd = "/bin" }, true},
 		{"/etc/garbage", env(), true},
 		{"env", env("broken"), false},
+		{"env", func(s *specs.Spec) { s.Process.Args = append(s.Process.Args, "A=\x00") }, false},
 		{"missing", env(), false},
 		{"/etc", env(), false},
 		{"/etc/passwd", env(), false},
@@ -96,6 +99,37 @@ func TestLeanRunStartsAndFailsAsAnyRun(t *testing.T) {
 		}
 	}
 	nothingLeft()
+}
+
+func TestRunKeepsTheDescriptorsThatItPreserves(t *testing.T) {
+	node := newNode(t)
+	file, err := os.Create(filepath.Join(t.TempDir(), "kept"))
+	must(t, err)
+	defer file.Close()
+	b := newBundle(t, "readlink", "/proc/self/fd/3").LikeDocker()
+	for range 8 {
+		run := node.Command("run", "--preserve-fds", "1", "--bundle", b.Dir, newID())
+		run.ExtraFiles, run.Env = []*os.File{file}, append(os.Environ(), "GOGC=1")
+		if link, err := node.Output(run); err != nil || filepath.Base(link) != "kept" {
+			t.Fatalf("the container's fd 3 is %q: %v", link, err)
+		}
+	}
+}
+
+func TestFailedLeanRunSparesACgroupThatWasThere(t *testing.T) {
+	node, id := newNode(t), newID()
+	dir := "/sys/fs/cgroup/" + id
+	if !cgroups.IsCgroup2UnifiedMode() {
+		dir = "/sys/fs/cgroup/pids/" + id
+	}
+	must(t, errors.Join(os.Mkdir(dir, 0o755), os.WriteFile(dir+"/pids.max", []byte("77"), 0)))
+	b := pythonBundle(t, "holder.py").Edit(func(s *specs.Spec) { s.Linux.CgroupsPath = "/" + id })
+	// The lean way gives up at this link, late.
+	must(t, errors.Join(os.Remove(b.Root()+"/etc/passwd"), os.Symlink("group", b.Root()+"/etc/passwd")))
+	node.Warm(b)
+	if limit := readFile(t, dir+"/pids.max"); limit != "77\n" {
+		t.Errorf("its cgroup has the limit %q", limit)
+	}
 }
 
 func TestRunDoesWithoutADaemonThatHangs(t *testing.T) {
