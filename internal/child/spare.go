@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/opencontainers/runc/libcontainer/configs"
 	"golang.org/x/sys/unix"
@@ -91,7 +92,7 @@ func (s *Spare) Publish(dir string) error {
 	if err := s.request.save(dir, s.built, s.resumed); err != nil {
 		return fmt.Errorf("unable to store init state: %w", err)
 	}
-	return nil
+	return os.Remove(filepath.Join(s.scratch, unfinishedFile)) // The cgroup is the container's now.
 }
 
 // Close frees what a published spare no longer needs. The caller is its parent.

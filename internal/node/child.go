@@ -131,7 +131,8 @@ func (n *node) furnish(ctx context.Context, c *liveChild, process *stub.Process,
 	return result, nil
 }
 
-// abandon frees a child that was never enrolled, whose program has not run.
+// abandon frees a child that was never enrolled, whose program has not run. It may
+// be called again.
 func (c *liveChild) abandon() {
 	if c.memory != nil {
 		c.kill(nil)
@@ -142,6 +143,7 @@ func (c *liveChild) abandon() {
 	if c.dismiss != nil {
 		c.files.Close()
 		c.dismiss()
+		c.dismiss = nil
 	}
 	c.close()
 }

@@ -16,6 +16,8 @@ import (
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/resume"
+	"github.com/runm-project/runm/internal/store"
+	"github.com/runm-project/runm/internal/stub"
 )
 
 // headStart is how long a child has the processors, unless it exits sooner, before the
@@ -37,6 +39,7 @@ type spare struct {
 	child     *liveChild
 	container *child.Spare // nil if it could not be built
 	stamps    *stamps
+	unpin     func() // of an eager one's pages
 	// records have the next daemon remove its scratch directory, and a half-made state.
 	records []*ledger.Record
 	freed   sync.Once
@@ -98,12 +101,23 @@ func (s *spare) build(ctx context.Context) error {
 		}
 		s.records = append(s.records, record)
 	}
-	if s.stamps, err = takeStamps(r.Config, s.seed.descriptor); err != nil {
+	if s.stamps, err = stampOutside(s.blueprint.dir, r.Config, s.seed.descriptor); err != nil {
 		return err
+	}
+	if s.eager {
+		s.unpin = s.seed.memory.Store().Pin(store.Everything)
 	}
 	s.child = &liveChild{Container: scratch, seed: s.seed, blueprint: s.blueprint, eager: s.eager, spare: true}
 	s.equip(ctx, &r, s.child, s.furnish)
-	if s.container, err = child.NewSpare(ctx, r); err != nil && s.child.memory != nil {
+	furnish := r.Resume
+	r.Resume = func(process *stub.Process) (child.Resumed, error) {
+		if err := s.stamps.stampInside(process.Pid); err != nil {
+			return child.Resumed{}, err
+		}
+		defer s.stamps.excuse(s.seed.descriptor.Written)
+		return furnish(process)
+	}
+	if s.container, err = child.NewSpare(ctx, r); err != nil {
 		s.child.abandon()
 	}
 	return err
@@ -188,6 +202,9 @@ func (s *spare) release() {
 	}
 	if s.stamps != nil {
 		s.stamps.close()
+	}
+	if s.unpin != nil {
+		s.unpin()
 	}
 	for _, record := range s.records {
 		record.Close()

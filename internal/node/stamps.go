@@ -1,8 +1,9 @@
 package node
 
 import (
+	"errors"
+	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -10,81 +11,116 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/resume"
 )
 
-// stamps tell whether a child that is built now would get the mounts and the files
-// that one got which was built just after they were taken.
+// stamps tell whether a child that is built now would get the mounts and the files that
+// a spare has got. Each is taken before the step of the build that depends on it.
 type stamps struct {
 	mounts int // this process's mountinfo, on which poll reports any change
+	root   int // the spare's
 	files  []stamp
+	wanted []stamp // the paths in a root that a build looks at
 }
 
-// stamp is what a path of the machine's leads to. It has only the path if that is nothing.
+// stamp is what a path leads to. It has only the first fields if that is nothing.
 type stamp struct {
-	path           string
-	contents       bool // They matter too.
+	dir      int
+	path     string
+	contents bool // They matter too.
+
 	device, inode  uint64
 	mode, uid, gid uint32
 	changed        unix.Timespec
 }
 
-func takeStamp(path string, contents bool) stamp {
-	s := stamp{path: path, contents: contents}
+// renewed returns a stamp of the same path, as of now.
+func (s stamp) renewed() stamp {
+	s = stamp{dir: s.dir, path: s.path, contents: s.contents}
 	var st unix.Stat_t
-	if unix.Stat(path, &st) == nil {
+	if unix.Fstatat(s.dir, s.path, &st, 0) == nil {
 		s.device, s.inode, s.mode, s.uid, s.gid = st.Dev, st.Ino, st.Mode, st.Uid, st.Gid
-		if contents {
+		if s.contents {
 			s.changed = st.Ctim
 		}
 	}
 	return s
 }
 
-func takeStamps(config *configs.Config, d *descriptor.Descriptor) (*stamps, error) {
+// stampOutside comes before the container is built, from the bundle in dir.
+func stampOutside(dir string, config *configs.Config, d *descriptor.Descriptor) (*stamps, error) {
 	// Not an os.File: the runtime's poller would swallow the report.
 	mounts, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, os.NewSyscallError("open mountinfo", err)
 	}
-	s := &stamps{mounts: mounts, files: []stamp{takeStamp(config.Rootfs, false)}}
+	s := &stamps{mounts: mounts, root: -1}
+	opened, compared := resume.Paths(d)
+	for i, path := range slices.Concat(compared, opened, config.MaskPaths, config.ReadonlyPaths) {
+		if !strings.HasPrefix(path, "/proc/") {
+			s.wanted = append(s.wanted, stamp{path: path, contents: i < len(compared)})
+		}
+	}
+
+	add := func(path string, contents bool) {
+		s.files = append(s.files, stamp{dir: unix.AT_FDCWD, path: path, contents: contents}.renewed())
+	}
+	add(dir, false)
+	add(config.Rootfs, false)
 	for _, m := range config.Mounts {
 		if m.IsBind() {
-			s.files = append(s.files, takeStamp(m.Source, false))
+			add(m.Source, false)
 		}
 	}
-	add := func(paths []string, contents bool) {
-		for _, path := range paths {
-			if outside := pathOutside(config, path); outside != "" {
-				s.files = append(s.files, takeStamp(outside, contents))
-			}
+	if !config.Readonlyfs { // Its overlay would not show that a file beneath is replaced.
+		for _, w := range s.wanted {
+			add(config.Rootfs+"/"+w.path, w.contents)
 		}
 	}
-	opened, compared := resume.Paths(d)
-	add(slices.Concat(opened, config.MaskPaths, config.ReadonlyPaths), false)
-	add(compared, true)
 	return s, nil
 }
 
-// pathOutside returns where the machine has a path of a container's, or "" if that is
-// on a file system which is made for the container.
-func pathOutside(config *configs.Config, path string) string {
-	for _, m := range slices.Backward(config.Mounts) {
-		rest, under := strings.CutPrefix(path+"/", filepath.Join("/", m.Destination)+"/")
-		switch {
-		case under && m.IsBind():
-			return filepath.Join(m.Source, rest)
-		case under:
-			return ""
+// stampInside comes before the stub, whose pid is given, is resumed.
+func (s *stamps) stampInside(pid int) (err error) {
+	if s.root, err = unix.Open(procfs.Process(pid).Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+		return fmt.Errorf("open the spare's root: %w", err)
+	}
+	for _, w := range s.wanted {
+		w.dir, w.path = s.root, "./"+w.path
+		// A link would lead stat out of that root.
+		fd, err := unix.Openat2(w.dir, w.path, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
+		if errors.Is(err, unix.ELOOP) {
+			return errNoSpare
+		}
+		if err == nil {
+			unix.Close(fd)
+		}
+		s.files = append(s.files, w.renewed())
+	}
+	return nil
+}
+
+// excuse takes the stamps again of the files that the spare has been given.
+func (s *stamps) excuse(written []descriptor.Written) {
+	given := make(map[string]bool)
+	for i := range written {
+		given["./"+written[i].Path] = true
+	}
+	for i, f := range s.files {
+		if given[f.path] {
+			s.files[i] = f.renewed()
 		}
 	}
-	return filepath.Join(config.Rootfs, path)
 }
 
 // hold reports whether nothing has changed. It can be asked once.
 func (s *stamps) hold() bool {
 	n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.mounts), Events: unix.POLLPRI}}, 0)
-	return n == 0 && err == nil && !slices.ContainsFunc(s.files, func(was stamp) bool { return takeStamp(was.path, was.contents) != was })
+	return n == 0 && err == nil && !slices.ContainsFunc(s.files, func(was stamp) bool { return was.renewed() != was })
 }
 
-func (s *stamps) close() { unix.Close(s.mounts) }
+func (s *stamps) close() {
+	unix.Close(s.mounts)
+	unix.Close(s.root)
+}

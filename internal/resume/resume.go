@@ -84,6 +84,9 @@ func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 		return Result{}, err
 	}
 	found, err := survey(ctx, r)
+	if err == nil && r.Spare {
+		err = checkRoomForStdio(d, found.limits[unix.RLIMIT_NOFILE])
+	}
 	if err != nil {
 		return Result{}, err
 	}

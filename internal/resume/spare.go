@@ -1,6 +1,7 @@
 package resume
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 
@@ -55,12 +56,6 @@ func CanBeSpare(d *descriptor.Descriptor, policy *confine.Policy) bool {
 
 // canReceiveStdio reports whether planLateStdio can work in a stub that is confined.
 func canReceiveStdio(d *descriptor.Descriptor, process *descriptor.Process, profile *confine.Filter) bool {
-	const room = 4 // for the control socket too
-	for _, l := range process.Limits {
-		if l.Resource == unix.RLIMIT_NOFILE && l.Soft < uint64(len(process.FDs)+room) {
-			return false
-		}
-	}
 	for _, fd := range process.FDs {
 		if f := &d.Files[fd.File]; f.Kind == descriptor.Stdio {
 			number := uint64(fd.Number)
@@ -71,6 +66,27 @@ func canReceiveStdio(d *descriptor.Descriptor, process *descriptor.Process, prof
 		}
 	}
 	return profile.Allows(unix.SYS_RECVMSG, stub.ControlFD, confine.AnyPointer, 0)
+}
+
+// checkRoomForStdio looks whether the limit on descriptors, which is in force by then,
+// lets each process take its stdio and put it in place.
+func checkRoomForStdio(d *descriptor.Descriptor, bundles unix.Rlimit) error {
+	const more = 4 // with the control socket
+	for i := range d.Processes {
+		limit, fds := bundles.Cur, d.Processes[i].FDs
+		for _, l := range d.Processes[i].Limits {
+			if l.Resource == unix.RLIMIT_NOFILE {
+				limit = min(limit, l.Soft)
+			}
+		}
+		beyond := func(fd descriptor.FD) bool {
+			return d.Files[fd.File].Kind == descriptor.Stdio && uint64(fd.Number) >= limit
+		}
+		if uint64(len(fds)+more) > limit || slices.ContainsFunc(fds, beyond) {
+			return errors.New("RLIMIT_NOFILE leaves a spare no room for its stdio")
+		}
+	}
+	return nil
 }
 
 // planLateStdio is a spare's Pause. Its Release brings the stdio, which replaces the

@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-
 	"github.com/runm-project/runm/internal/control"
 )
 

@@ -163,15 +163,45 @@ func TestSpareIsNotUsedOnceItIsOutOfDate(t *testing.T) {
 	}
 }
 
+func TestSpareIsOutOfDateThroughLinks(t *testing.T) {
+	node := newNode(t)
+	dir, data := volume(t, map[string]string{"open": "old"})
+	newRelease := func(name string) *bundle {
+		b := pythonBundle(t, "holder.py").Edit(data, func(s *specs.Spec) {
+			s.Root.Readonly, s.Mounts[len(s.Mounts)-1].Destination = false, "/link/data"
+		})
+		must(t, errors.Join(os.Symlink("/run", b.Root()+"/link"), os.WriteFile(b.Root()+"/release", []byte(name), 0o644)))
+		return b
+	}
+	first, second := newRelease("first"), newRelease("second")
+	must(t, os.WriteFile(second.Dir+"/config.json", []byte(readFile(t, first.Dir+"/config.json")), 0o644))
+	parent := node.Warm(first)
+	parent.Ask(`(f := os.open("/link/data/open", os.O_RDONLY), g := os.open("/release", os.O_RDONLY), os.open("/tmp/own", os.O_CREAT))`)
+	ref := node.Prepare(parent.ID)
+	current := &bundle{Bundle: &testbed.Bundle{Dir: t.TempDir() + "/current"}}
+	must(t, os.Symlink(first.Dir, current.Dir))
+	node.CallSpare(ref, current).Finish()
+
+	for path, question := range map[string]string{dir + "/open": "os.pread(f, 9, 0)", first.Root() + "/release": "os.pread(g, 9, 0)"} {
+		node.AwaitSpare(ref, current)
+		must(t, errors.Join(os.Remove(path), os.WriteFile(path, []byte("new"), 0o644)))
+		node.Call(ref, current).Answers(question, "b'new'")
+	}
+	node.AwaitSpare(ref, current)
+	must(t, errors.Join(os.Remove(current.Dir), os.Symlink(second.Dir, current.Dir)))
+	node.Call(ref, current).Answers("os.pread(g, 9, 0)", "b'second'")
+}
+
 func TestNoSpareIsMadeThatCouldBeNoticed(t *testing.T) {
 	node := newNode(t)
 	_, data := volume(t, map[string]string{"file": ""})
 	for setUp, edit := range map[string]func(*specs.Spec){
-		`fcntl.flock(os.open("/data/file", os.O_RDONLY), fcntl.LOCK_SH)`: data,
-		"(e := select.epoll()).register(0)":                              data,
-		"libc.timerfd_create(1, 0)":                                      data,
-		`"in the node's network"`:                                        testbed.ForCRIU,
-		`"with a hook"`:                                                  func(s *specs.Spec) { s.Hooks = &specs.Hooks{Poststart: []specs.Hook{{Path: "/bin/true"}}} },
+		`fcntl.flock(os.open("/data/file", os.O_RDONLY), fcntl.LOCK_SH)`:        data,
+		"(e := select.epoll()).register(0)":                                     data,
+		"os.dup2(1, 255), resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))": data,
+		"libc.timerfd_create(1, 0)":                                             data,
+		`"in the node's network"`:                                               testbed.ForCRIU,
+		`"with a hook"`:                                                         func(s *specs.Spec) { s.Hooks = &specs.Hooks{Poststart: []specs.Hook{{Path: "/bin/true"}}} },
 		`"with no recvmsg"`: func(s *specs.Spec) {
 			s.Linux.Seccomp = &specs.LinuxSeccomp{DefaultAction: specs.ActAllow, Syscalls: []specs.LinuxSyscall{{Names: []string{"recvmsg"}, Action: specs.ActKill}}}
 		},
@@ -210,6 +240,9 @@ func TestSpareLeavesNothingBehind(t *testing.T) {
 	eventually(t, noSpare)
 
 	running := node.CallSpare(ref, b)
+	if _, err := os.Stat(node.Dir + "/spares/" + running.ID + "/cgroup.json"); err == nil {
+		t.Error("the next daemon would remove the cgroup of a child that runs")
+	}
 	node.AwaitSpare(ref, b)
 	node.KillDaemon()
 	node.StartDaemon()
