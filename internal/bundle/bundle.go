@@ -86,7 +86,7 @@ func decode(text []byte, v any) error {
 	err := json.NewDecoder(bytes.NewReader(text)).Decode(v)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		before := text[:min(int(syntax.Offset), len(text))]
-		return fmt.Errorf("line %d: %w", 1+bytes.Count(before, []byte("\n")), err)
+		return fmt.Errorf("line %d: %w", 1+bytes.Count(before, []byte("\n")), textfile.Explain(err, text))
 	}
 	return err
 }

@@ -32,6 +32,7 @@ func TestLoad(t *testing.T) {
 		"empty":             {"\n", "is empty"},
 		"null":              {"null", "config cannot be null"},
 		"syntax":            {"{\n\n,}", "config.json: line 3"},
+		"no-break space":    {"{\n\u00a0}", "line 2 has a no-break space"},
 		"no process":        {"{}", "process property must not be empty"},
 		"relative cwd":      {`{"process": {"cwd": "x"}}`, "Cwd must be an absolute path"},
 	} {

@@ -55,12 +55,12 @@ func parseFile(text []byte, dir string) (values, error) {
 	if err := toml.Unmarshal(text, &table); err != nil {
 		if bad := (*toml.DecodeError)(nil); errors.As(err, &bad) {
 			line, _ := bad.Position()
-			return nil, fmt.Errorf(`line %d: %w; write each setting as name = "value"`, line, err)
+			return nil, fmt.Errorf(`line %d: %w; write each setting as name = "value"`, line, textfile.Explain(err, text))
 		}
 		return nil, err
 	}
-	if version, given := table["version"]; given && version != int64(fileVersion) {
-		return nil, fmt.Errorf("it has version %v, and this runm reads version %d", version, fileVersion)
+	if version, given := table["version"]; given && fmt.Sprint(version) != strconv.Itoa(fileVersion) {
+		return nil, fmt.Errorf("it has version %#v, and this runm reads version %d", version, fileVersion)
 	}
 	delete(table, "version")
 

@@ -48,7 +48,7 @@ func TestFileReadsHoweverItWasSaved(t *testing.T) {
 	windows := strings.ReplaceAll(sample, "\n", "\r\n")
 	little, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
 	big, _ := unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(sample)
-	padded := strings.NewReplacer(`"a"`, `" a "`, `"cluster.key"`, `" cluster.key"`).Replace(sample)
+	padded := strings.NewReplacer(`"a"`, `" a "`, `"cluster.key"`, `" cluster.key"`, "= 1", `= "1"`).Replace(sample)
 	for _, text := range []string{sample, strings.TrimSpace(sample), windows, "\ufeff" + windows, little, little[2:], big, padded} {
 		if got, err := settingsOf(t, dir, text); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q gave %+v, %v", text, got, err)
@@ -63,6 +63,7 @@ func TestBadSettingsAreNamed(t *testing.T) {
 		`config = "other"`:                `no setting "config"`,
 		"version = 2":                     "version 2",
 		"[etcd]\nuser = 'a'":              "etcd takes text",
+		"name = 'a'\rlease = '1s'":        "line 1 has a CR with no LF",
 		"etcd = [1]":                      "other than text",
 		"lease = 30":                      `--lease takes a duration such as 30s, not "30"`,
 		`cache-size = "0"`:                "--cache-size takes a size",

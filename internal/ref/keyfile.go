@@ -77,7 +77,8 @@ func parseClusterKey(text []byte) (*ClusterKey, error) {
 		return nil, fmt.Errorf("it has over %d bytes", maxKeyFile)
 	}
 	var secrets [][32]byte
-	for i, line := range strings.Split(string(narrow(text)), "\n") {
+	lines := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(narrow(text)))
+	for i, line := range strings.Split(lines, "\n") {
 		// Files that were joined with cat have a mark at the start of each.
 		if line = strings.TrimSpace(string(narrow([]byte(line)))); line == "" {
 			continue

@@ -114,3 +114,12 @@ func TestRotateKeepsModeOwnerAndLink(t *testing.T) {
 		}
 	}
 }
+
+func TestKeysMayEndTheirLinesInAnyWay(t *testing.T) {
+	text := string(encodeKeys([][32]byte{{1}, {2}}))
+	for _, end := range []string{"\r\n", "\r", " \n\n"} {
+		if k, err := parseClusterKey([]byte(strings.ReplaceAll(text, "\n", end))); err != nil || len(k.secrets()) != 2 {
+			t.Errorf("with %q: %v", end, err)
+		}
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 	"unicode/utf16"
 )
 
@@ -62,4 +63,19 @@ func Decode(data []byte) ([]byte, error) {
 		data = []byte(string(utf16.Decode(units)))
 	}
 	return bytes.TrimLeft(data, "\ufeff"), nil
+}
+
+// Explain adds to a syntax error the first thing in text that no editor shows, and
+// that may be its cause.
+func Explain(err error, text []byte) error {
+	n := 0
+	for line := range strings.Lines(string(text)) {
+		switch n++; {
+		case strings.Contains(line, "\u00a0"):
+			return fmt.Errorf("%w (line %d has a no-break space, as from a web page)", err, n)
+		case strings.Contains(strings.TrimRight(line, "\r\n"), "\r"):
+			return fmt.Errorf("%w (line %d has a CR with no LF)", err, n)
+		}
+	}
+	return err
 }

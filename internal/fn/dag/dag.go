@@ -1,5 +1,5 @@
-// Package dag reads and checks the file that defines a workflow. It imports nothing
-// of runm's.
+// Package dag reads and checks the file that defines a workflow. Of runm it imports
+// only textfile.
 package dag
 
 import (

@@ -48,6 +48,8 @@ var refusals = map[string]string{
 	`steps: {a: {fn: f}, a: {fn: g}}`:      "already defined",
 	`steps: {a/b: {fn: f}}`:                "needs a name",
 	`steps: [a, b]`:                        "by their names",
+	"steps:\n\ta: {fn: f}":                 "not tabs",
+	"timeout:\u00a01\nsteps: {}":           "line 1 has a no-break space",
 	`steps: {a: {}}`:                       "nothing to start from",
 	`steps: {a: {after: [b]}}`:             `"b", which is no step`,
 	`steps: {a: {after: [a]}}`:             "a → a",

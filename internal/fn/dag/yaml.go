@@ -10,6 +10,8 @@ import (
 	"slices"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/runm-project/runm/internal/textfile"
 )
 
 const (
@@ -24,7 +26,10 @@ func decode(text []byte) (Graph, error) {
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return Graph{}, nil
 	} else if err != nil {
-		return Graph{}, misread(err)
+		if bytes.Contains(text, []byte("\n\t")) {
+			err = fmt.Errorf("%w (YAML is indented with spaces, not tabs)", err)
+		}
+		return Graph{}, misread(textfile.Explain(err, text))
 	}
 	if err := decoder.Decode(&rest); !errors.Is(err, io.EOF) && (err != nil || rest.Content[0].Tag != "!!null") {
 		return Graph{}, errors.New("it has several documents; give one workflow at a time")
