@@ -47,6 +47,10 @@ func describePending(p *process) (count int, err error) {
 	return count, nil
 }
 
+// maxPending bounds a queue of signals, which the kernel walks from its start for each
+// one that it is asked for.
+const maxPending = 4096
+
 // pendingSignals returns the signals that wait in a thread's queue, or with
 // PTRACE_PEEKSIGINFO_SHARED in its process's. The mask has a bit for each
 // that was pending when it stopped.
@@ -66,6 +70,9 @@ func pendingSignals(t *thread, flags uint32, mask uint64) ([]descriptor.Siginfo,
 		}
 		if n == 0 {
 			return append(pending, bareSignals(unqueued)...), nil
+		}
+		if offset == maxPending {
+			return nil, fmt.Errorf("thread %d or its process has more than %d pending signals; let it take them first", t.id(), maxPending)
 		}
 		if bit := uint64(1) << (info.Signal() - 1); bit&unblockable == 0 {
 			pending, unqueued = append(pending, info), unqueued&^bit

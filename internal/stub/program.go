@@ -214,7 +214,7 @@ func (p *Program) encode() ([]byte, error) {
 		return nil, fmt.Errorf("the plan takes %d MiB, and the limit is %d MiB", (end-p.base)>>20, arenaSize>>20)
 	}
 	if p.tooLong != nil {
-		return nil, fmt.Errorf("%s: that takes over the limit of %d system calls, as for a thread with so many pending signals", p.tooLong.what, math.MaxUint16)
+		return nil, fmt.Errorf("%s: that takes over the limit of %d system calls", p.tooLong.what, math.MaxUint16)
 	}
 	if len(p.files) > maxFiles {
 		return nil, fmt.Errorf("the plan passes %d files, and the limit is %d", len(p.files), maxFiles)

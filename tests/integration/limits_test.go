@@ -22,8 +22,9 @@ func (n *node) underMemoryCap() {
 
 func TestAParentPastALimitIsRefusedByItsName(t *testing.T) {
 	for phrase, expression := range map[string]string{
-		"there are more than 50000": `[os.mknod(f"/tmp/{i}") for i in range(50001)]`,
-		"has more than 4095 bytes":  `os.chdir("/tmp"), [(os.mkdir("d" * 255), os.chdir("d" * 255)) for _ in range(2000)], os.chdir("/")`,
+		"there are more than 50000":      `[os.mknod(f"/tmp/{i}") for i in range(50001)]`,
+		"has more than 4095 bytes":       `os.chdir("/tmp"), [(os.mkdir("d" * 255), os.chdir("d" * 255)) for _ in range(2000)], os.chdir("/")`,
+		"more than 4096 pending signals": `signal.pthread_sigmask(signal.SIG_BLOCK, [40]), [os.kill(1, 40) for _ in range(4097)]`,
 		"libcrypto more than 256 times": `f := open("/tmp/libcrypto.so", "w+b"), f.truncate(1),` +
 			` maps := [mmap.mmap(f.fileno(), 1, mmap.MAP_PRIVATE) for _ in range(257)]`,
 	} {
