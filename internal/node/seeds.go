@@ -165,7 +165,14 @@ func (n *node) renew(ctx context.Context, _ *control.Session, r control.RenewReq
 	return control.None{}, s.whyGone()
 }
 
+// reclaim also takes the id of one of this node's own seeds, whose ref may have been
+// lost with the command that asked for it.
 func (n *node) reclaim(ctx context.Context, _ *control.Session, given control.Seed) (control.None, error) {
+	for _, s := range n.seeds.all() {
+		if !s.copied && s.ref.ID.String() == given.Word {
+			given.Word = s.ref.Secret()
+		}
+	}
 	s, err := n.useSeed(ctx, given, false)
 	if err != nil {
 		return control.None{}, err
