@@ -15,18 +15,13 @@ import (
 )
 
 // privateMemory returns what a running process and its descendants have of their own.
-func privateMemory(dir procfs.Dir) (bytes uint64) {
-	// One that has gone needs nothing.
-	status := dir.Record("status")
-	for _, key := range []string{"RssAnon", "VmPTE"} {
-		n, _ := strconv.ParseUint(strings.TrimSuffix(status.Text(key), " kB"), 10, 64)
-		bytes += n << 10
-	}
-	tids, _ := dir.Numbers("task")
-	for _, tid := range tids {
-		children, _ := procfs.Dir(dir.Path("task/" + strconv.Itoa(tid))).Children()
-		for _, pid := range children {
-			bytes += privateMemory(procfs.Process(pid))
+func privateMemory(pid int) (bytes uint64) {
+	for _, pid := range append(descendants(pid), pid) {
+		// One that has gone needs nothing.
+		status := procfs.Process(pid).Record("status")
+		for _, key := range []string{"RssAnon", "VmPTE"} {
+			n, _ := strconv.ParseUint(strings.TrimSuffix(status.Text(key), " kB"), 10, 64)
+			bytes += n << 10
 		}
 	}
 	return bytes
@@ -36,7 +31,7 @@ func privateMemory(dir procfs.Dir) (bytes uint64) {
 // while shadows hold the old pages, which stay charged to it, and still be
 // under every limit above it.
 func hasRoomForShadows(parent *Parent) (bool, error) {
-	return hasRoom(parent.Cgroups, sync.OnceValue(func() uint64 { return privateMemory(procfs.Process(parent.Pid)) }))
+	return hasRoom(parent.Cgroups, sync.OnceValue(func() uint64 { return privateMemory(parent.Pid) }))
 }
 
 // hasRoom asks how many bytes are frozen only if there is a limit.

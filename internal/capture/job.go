@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/osthread"
 	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/store"
@@ -25,6 +26,7 @@ type job struct {
 	dry    bool
 	given  given
 
+	cast     *ledger.Record
 	frozen   *Frozen
 	tree     *tree
 	mapped   map[inode]int // indexes into MappedFiles
@@ -45,27 +47,19 @@ func (j *job) start(ctx context.Context) (*Frozen, error) {
 	j.dir, j.frozen, j.mapped = procfs.Process(j.parent.Pid), newFrozen(j.parent), make(map[inode]int)
 	j.watched, j.rings = make(watchedFiles), make(map[uint64]int)
 	j.pages.Limit(j.parent.Budget.Bytes, j.parent.Budget.tooLarge())
+	var err error
+	if j.cast, err = recordCast(j.parent); err != nil {
+		return nil, err
+	}
 	done := make(chan error, 1)
 	j.tracers.Go(func() {
+		defer j.cast.Close()
+		var ended []int
 		_ = osthread.Run(func() error {
-			if err := j.run(ctx); err != nil {
-				err = j.explain(err)
-				j.dismissShadows()
-				j.frozen.Close()
-				done <- err
-				return nil
-			}
-			done <- nil
-			select {
-			case done := <-j.frozen.outlast:
-				j.parkShadows()
-				close(done)
-			case <-j.frozen.drained:
-			}
-			<-j.frozen.drained
-			j.dismissShadows()
+			ended = j.trace(ctx, done)
 			return nil
 		})
+		j.reapAll(j.parent.Pid, ended)
 	})
 	if err := <-done; err != nil {
 		return nil, err
@@ -73,8 +67,30 @@ func (j *job) start(ctx context.Context) (*Frozen, error) {
 	return j.frozen, nil
 }
 
+// trace sends the outcome of the job to done, and returns the shadows when they have ended.
+func (j *job) trace(ctx context.Context, done chan<- error) (ended []int) {
+	if err := j.run(ctx); err != nil {
+		err, ended = j.explain(err), j.dismissShadows()
+		j.frozen.Close()
+		done <- err
+		return ended
+	}
+	done <- nil
+	select {
+	case parked := <-j.frozen.outlast:
+		j.parkShadows()
+		close(parked)
+	case <-j.frozen.drained:
+	}
+	<-j.frozen.drained
+	return j.dismissShadows()
+}
+
 // explain looks whether a process has died. Whatever else failed, that is why.
 func (j *job) explain(err error) error {
+	if _, statErr := j.dir.Stat(); isShortage(statErr) { // Then any process looks dead.
+		return statErr
+	}
 	if isDying(j.dir) {
 		return errExited
 	}
@@ -107,6 +123,9 @@ func (j *job) run(ctx context.Context) error {
 	defer j.copyAhead(ctx).close()
 	j.seekWatched(ctx)
 	if err := j.whileStopped(ctx, func() error { return j.snapshot(ctx, room) }); err != nil {
+		return err
+	}
+	if err := j.cast.Append(true); err != nil {
 		return err
 	}
 

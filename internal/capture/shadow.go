@@ -1,7 +1,6 @@
 package capture
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -143,24 +142,18 @@ func (j *job) parkShadows() {
 
 func (s *shadow) aimAtExit() error { return (&caller{thread: s.thread}).aim(callEntry, unix.SYS_EXIT) }
 
-// dismissShadows ends the shadows, and has their parents reap them.
-func (j *job) dismissShadows() {
+// dismissShadows ends the shadows, and returns their pids.
+func (j *job) dismissShadows() (ended []int) {
 	if j.tree == nil {
-		return
+		return nil
 	}
-	var ended []*shadow
 	for _, p := range j.tree.processes {
 		if p.shadow != nil {
 			p.shadow.end()
-			ended = append(ended, p.shadow)
+			ended = append(ended, p.shadow.tid)
 		}
 	}
-	// A zombie that stays costs a pid, until its parent ends.
-	for _, s := range ended {
-		for try := 0; try < 3 && errors.Is(j.reap(s), errUnsettled); try++ {
-			time.Sleep(time.Millisecond)
-		}
-	}
+	return ended
 }
 
 // end makes the shadow exit with 0. If its process has ended first, init sees
@@ -183,44 +176,6 @@ func (s *shadow) end() {
 			_ = unix.Kill(s.tid, unix.SIGKILL)
 		}
 	}
-}
-
-func (j *job) reap(s *shadow) error {
-	release, err := j.claim(context.Background(), j.parent.Pid)
-	if err != nil {
-		return err
-	}
-	defer release()
-	zombie, err := s.dir.Stat()
-	if err != nil || zombie.State != 'Z' || !isShadow(zombie) {
-		return err
-	}
-	reaper, err := procfs.Process(zombie.Parent()).Stat()
-	if err != nil {
-		return errUnsettled
-	}
-
-	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
-	defer cancel()
-	p := newProcess(zombie.Parent())
-	err = p.stopMain(ctx, reaper.StartTime())
-	if errors.Is(err, errExited) { // It has another by now.
-		return errUnsettled
-	}
-	if err != nil {
-		return err
-	}
-	defer p.resume()
-	if err := p.load(); err != nil {
-		return err
-	}
-	if p.scratch.Has(p.main().regs.Rip) {
-		return errUnsettled
-	}
-	return p.main().borrow(func(c *caller) error {
-		_, err := c.call(unix.SYS_WAIT4, s.innerPid, 0, unix.WALL|unix.WNOHANG)
-		return err
-	})
 }
 
 // isShadow reports whether a process is an earlier prepare's shadow. An orphan

@@ -151,7 +151,9 @@ func (n *node) takeOver(estate *ledger.Estate) (serve func(), err error) {
 		if err := n.gate.Inherit(estate); err != nil {
 			return nil, err
 		}
-		for _, inherit := range []func(*ledger.Estate) ([]func(), error){n.inheritSeeds, n.inheritChildren, n.inheritBuilds, n.inheritForkSockets} {
+		for _, inherit := range []func(*ledger.Estate) ([]func(), error){
+			n.capturer.Inherit, n.inheritSeeds, n.inheritChildren, n.inheritBuilds, n.inheritForkSockets,
+		} {
 			more, err := inherit(estate)
 			if err != nil {
 				return nil, fmt.Errorf("take over from the last daemon: %w", err)
