@@ -23,14 +23,19 @@ func noteCgroup(dir string, paths map[string]string) error {
 }
 
 // RemoveUnfinished removes what a killed create has left of a container that has no
-// state. Its stub ends by itself.
+// state.
 func RemoveUnfinished(root, id string) error {
 	dir, err := stateDir(root, id)
 	if err != nil {
 		return err
 	}
+	// A stub ends with its builder, unless the daemon has it already.
+	if record, _ := readRecord(dir); record != nil {
+		killIf(record.Pid, record.alive)
+	}
 	var left unfinished
 	if data, err := os.ReadFile(filepath.Join(dir, unfinishedFile)); err == nil && json.Unmarshal(data, &left) == nil && left.Version == recordVersion {
+		killWaitingInit(dir, left.Cgroups)
 		_ = cgroups.RemovePaths(left.Cgroups) // If it is in use, its builder lives, and is about to fail.
 	}
 	if left.Version > recordVersion {
