@@ -31,6 +31,7 @@ func Update(root, id string, limits Limits) error {
 	config := c.Config()
 	cgroup := *config.Cgroups
 	cgroup.Resources = new(mergeResources(*cgroup.Resources, limits.LinuxResources))
+	// systemd's manager would ignore the weight too, but then write it to the kernel, and fail.
 	if cgroup.Systemd && cgroups.IsCgroup2UnifiedMode() && preferIdle(cgroup.Resources) {
 		logrus.Warn("unable to apply both a CPU weight and cpu.idle through systemd; the weight is ignored")
 	}
@@ -60,9 +61,8 @@ func mergeResources(r cgroups.Resources, changes specs.LinuxResources) cgroups.R
 	if changes.CPU != nil {
 		mergeCPU(&r, changes.CPU)
 	}
-	// The kernel refuses a weight for an idle cgroup.
-	if r.CPUIdle != nil && (changes.CPU == nil || changes.CPU.Shares == nil) && *r.CPUIdle != 0 {
-		r.CpuShares, r.CpuWeight = 0, 0
+	if (changes.CPU == nil || changes.CPU.Shares == nil) && changes.Unified["cpu.weight"] == "" {
+		preferIdle(&r) // The weight is an old one.
 	}
 	if changes.Pids != nil && changes.Pids.Limit != nil {
 		r.PidsLimit = changes.Pids.Limit
@@ -73,8 +73,8 @@ func mergeResources(r cgroups.Resources, changes specs.LinuxResources) cgroups.R
 	return r
 }
 
-// preferIdle drops the weight of an idle cgroup, and reports whether it had one. systemd's
-// manager would ignore it too, but then write it to the kernel, and fail.
+// preferIdle drops the weight of an idle cgroup, which the kernel would refuse, and
+// reports whether it had one.
 func preferIdle(r *cgroups.Resources) bool {
 	if (r.CPUIdle == nil || *r.CPUIdle == 0) && strings.TrimSpace(r.Unified["cpu.idle"]) != "1" {
 		return false
