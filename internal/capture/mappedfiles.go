@@ -158,7 +158,9 @@ func (f *Frozen) digestFiles(digests *digest.Cache) error {
 // read reads the file as it was at the prepare, with zeros past its end.
 func (h *heldFile) read(b []byte, offset int64) error {
 	if !h.copy.Empty() {
-		return h.readCopy(b, h.copy.Start+uint64(offset))
+		clear(b) // For its holes, which the store does not hold.
+		_, err := h.pages.ReadHeld(span.Span{End: uint64(len(b))}.Plus(h.copy.Start+uint64(offset)).Clip(h.copy), b)
+		return err
 	}
 	if _, err := readPadded(h.file, b, offset); err != nil {
 		return err
@@ -170,18 +172,6 @@ func (h *heldFile) read(b []byte, offset int64) error {
 	}
 	if now.Size != h.stat.Size || now.Mtim != h.stat.Mtim {
 		return errors.New("the parent's " + strconv.Quote(h.path) + " has been overwritten since the prepare; give the child's root a copy of the old one, or prepare again")
-	}
-	return nil
-}
-
-// readCopy leaves out the file's holes, where not every store can be read.
-func (h *heldFile) readCopy(b []byte, at uint64) error {
-	clear(b)
-	wanted := span.Span{End: uint64(len(b))}.Plus(at).Clip(h.copy)
-	for _, run := range h.pages.Missing(span.Set{wanted}).Missing(wanted) {
-		if _, err := h.pages.File().ReadAt(b[run.Start-at:run.End-at], int64(run.Start)); err != nil {
-			return err
-		}
 	}
 	return nil
 }

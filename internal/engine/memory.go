@@ -41,15 +41,12 @@ func (l Layer) ReadPages(ctx context.Context, pages span.Set, buf []byte) error 
 // readAround reads what the store lacks straight from the source.
 func (l Layer) readAround(ctx context.Context, pages span.Set, buf []byte) error {
 	for _, run := range pages {
-		part := func(s span.Span) []byte { return buf[s.Start-run.Start : s.End-run.Start] }
-		missing := l.Store.Missing(span.Set{run})
-		for _, s := range missing {
-			if err := l.Source.ReadPages(ctx, span.Set{s}, part(s)); err != nil {
-				return err
-			}
+		missing, err := l.Store.ReadHeld(run, buf)
+		if err != nil {
+			return err
 		}
-		for _, s := range missing.Missing(run) {
-			if _, err := l.Store.File().ReadAt(part(s), int64(s.Start)); err != nil {
+		for _, s := range missing {
+			if err := l.Source.ReadPages(ctx, span.Set{s}, buf[s.Start-run.Start:s.End-run.Start]); err != nil {
 				return err
 			}
 		}

@@ -96,6 +96,18 @@ func (s *Store) Missing(pages span.Set) span.Set {
 	return s.held.Missing(pages...)
 }
 
+// ReadHeld reads those of a run's pages that the store holds into their places in buf,
+// and returns the rest.
+func (s *Store) ReadHeld(run span.Span, buf []byte) (missing span.Set, _ error) {
+	missing = s.Missing(span.Set{run})
+	for _, held := range missing.Missing(run) {
+		if _, err := s.File().ReadAt(buf[held.Start-run.Start:held.End-run.Start], int64(held.Start)); err != nil {
+			return nil, err
+		}
+	}
+	return missing, nil
+}
+
 // Fill returns once the store holds the pages. It reads from source only those
 // that it lacks and that nobody else is reading.
 func (s *Store) Fill(ctx context.Context, pages span.Set, source Source) error {
