@@ -1,12 +1,15 @@
 package leanpool
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
+	"time"
 
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/cgroups/manager"
@@ -50,18 +53,35 @@ func (c *Cgroup) newChild() (*Cgroup, error) {
 	return child, nil
 }
 
-// sweep removes c and its children, but for those that are in use, which the
+// sweep removes c and its children, and returns those that are in use, which the
 // kernel refuses to remove.
-func (c *Cgroup) sweep() {
+func (c *Cgroup) sweep() (busy []string) {
 	for _, dir := range c.Paths {
 		entries, _ := os.ReadDir(dir) // Usually there is no such directory.
 		for _, entry := range entries {
 			if entry.IsDir() {
-				_ = unix.Rmdir(filepath.Join(dir, entry.Name()))
+				busy = append(busy, filepath.Join(dir, entry.Name()))
 			}
 		}
 	}
-	c.removeIfEmpty()
+	defer c.removeIfEmpty()
+	return removeIdle(busy)
+}
+
+func removeIdle(dirs []string) (busy []string) {
+	return slices.DeleteFunc(dirs, func(dir string) bool { return !errors.Is(unix.Rmdir(dir), unix.EBUSY) })
+}
+
+// sweepAgain goes on for a minute: the containers that the last pool's owner was
+// building when it died may take a moment to follow it.
+func sweepAgain(ctx context.Context, busy []string) {
+	for pause := 10 * time.Millisecond; len(busy) > 0 && pause < time.Minute && ctx.Err() == nil; pause *= 2 {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+		}
+		busy = removeIdle(busy)
+	}
 }
 
 func (c *Cgroup) removeIfEmpty() {

@@ -65,6 +65,7 @@ func New(config Config) (*Pool, error) {
 		return nil, fmt.Errorf("a pool's size can't be %d", config.Size)
 	}
 	p := new(Pool)
+	var busy []string
 	if config.Cgroup {
 		if config.Name == "" || strings.ContainsAny(config.Name, "/\n") {
 			return nil, fmt.Errorf("a pool of cgroups needs a name with no slash or newline, not %q", config.Name)
@@ -73,11 +74,12 @@ func New(config Config) (*Pool, error) {
 		if p.parent, err = locateCgroup("runm-pool-" + config.Name); err != nil {
 			return nil, fmt.Errorf("find the pool's cgroup: %w", err)
 		}
-		p.parent.sweep()
+		busy = p.parent.sweep()
 	}
 
 	ctx, stop := context.WithCancel(context.Background())
 	p.stop, p.close = stop, sync.OnceValue(p.drain)
+	p.filling.Go(func() { sweepAgain(ctx, busy) })
 	if config.Size > 0 && config.Namespaces != (Namespaces{}) {
 		p.namespaces = newStock[*Shell](config.Size)
 		p.filling.Go(func() {
