@@ -2,10 +2,12 @@ package child
 
 import (
 	"encoding/json"
+	"errors"
 	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/cgroups"
+	"golang.org/x/sys/unix"
 )
 
 // unfinishedFile names the cgroup of a child that has no state yet, in case its builder
@@ -33,10 +35,18 @@ func RemoveUnfinished(root, id string) error {
 	if record, _ := readRecord(dir); record != nil {
 		killIf(record.Pid, record.alive)
 	}
+	data, err := os.ReadFile(filepath.Join(dir, unfinishedFile))
+	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM) {
+		return err
+	}
 	var left unfinished
-	if data, err := os.ReadFile(filepath.Join(dir, unfinishedFile)); err == nil && json.Unmarshal(data, &left) == nil && left.Version == recordVersion {
+	if json.Unmarshal(data, &left) == nil && left.Version == recordVersion {
 		killWaitingInit(dir, left.Cgroups)
-		_ = cgroups.RemovePaths(left.Cgroups) // If it is in use, its builder lives, and is about to fail.
+		for _, path := range left.Cgroups {
+			if cgroups.RemovePath(path) != nil { // After a second: it is somebody's, who will remove it.
+				break
+			}
+		}
 	}
 	if left.Version > recordVersion {
 		return otherVersion(filepath.Join(dir, unfinishedFile), left.Version)

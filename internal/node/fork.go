@@ -158,7 +158,8 @@ func (b *brood) live(ctx, starting context.Context, began time.Time) error {
 		c.kill(nil)
 		<-c.exited
 		reap(c.pid)
-		return errors.Join(err, child.Destroy(c.Root, c.ID))
+		b.deleteOrphan(c.Container)
+		return err
 	}
 	b.session.Emit(control.Event{ID: c.ID, Pid: c.pid})
 	if again {
@@ -197,6 +198,9 @@ func (b *brood) follow(ctx context.Context, c *liveChild) error {
 		exit.Reason = child.Reason(c.Root, c.ID)
 	}
 	err := child.Destroy(c.Root, c.ID)
+	if err != nil {
+		b.deleteOrphan(c.Container)
+	}
 	b.reportExit(c, exit)
 	return err
 }
@@ -251,6 +255,7 @@ func (b *brood) create(ctx context.Context) (*liveChild, error) {
 	process, err := child.Create(ctx, r)
 	if err != nil {
 		close(c.reported)
+		b.deleteOrphan(container)
 		return nil, fmt.Errorf("start a child: %w", err)
 	}
 	process.Close()

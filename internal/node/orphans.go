@@ -78,15 +78,31 @@ func (o *orphanage) add(c *liveChild, at phase) (raise func(*node)) {
 	}
 }
 
-// deleteOrphan also deletes what the last daemon had half made, or half deleted.
+// deleteOrphan deletes a child that has exited, or is half made or half deleted. That
+// takes descriptors, so if it fails it goes on trying in the background.
 func (n *node) deleteOrphan(c control.Container) {
-	err := child.Destroy(c.Root, c.ID)
+	try := func() error {
+		if err := child.Destroy(c.Root, c.ID); err != nil {
+			return err
+		}
+		return child.RemoveUnfinished(c.Root, c.ID)
+	}
+	err := try()
 	if err == nil {
-		err = child.RemoveUnfinished(c.Root, c.ID)
+		return
 	}
-	if err != nil {
-		n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)
-	}
+	n.background.Go(func() {
+		for pause := 10 * time.Millisecond; err != nil && pause < time.Minute && n.ctx.Err() == nil; pause *= 2 {
+			select {
+			case <-time.After(pause):
+			case <-n.ctx.Done():
+			}
+			err = try()
+		}
+		if err != nil {
+			n.log.Warn("a child could not be deleted", "child", c.ID, "error", err)
+		}
+	})
 }
 
 // inheritBuilds takes over the containers that had not yet become children. Their

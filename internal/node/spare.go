@@ -36,6 +36,7 @@ type spare struct {
 	cancel context.CancelFunc
 	built  chan struct{} // The rest is set once this is closed.
 
+	scratch   control.Container
 	child     *liveChild
 	container *child.Spare // nil if it could not be built
 	stamps    *stamps
@@ -107,6 +108,7 @@ func (s *spare) build(ctx context.Context) error {
 	if s.eager {
 		s.unpin = s.seed.memory.Store().Pin(store.Everything)
 	}
+	s.scratch = scratch
 	s.child = &liveChild{Container: scratch, seed: s.seed, blueprint: s.blueprint, eager: s.eager, spare: true}
 	s.equip(ctx, &r, s.child, s.furnish)
 	furnish := r.Resume
@@ -151,7 +153,11 @@ func (s *spare) claim(b *brood) (*liveChild, error) {
 		err = s.container.Publish(dir)
 	}
 	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(dir))
+		if os.RemoveAll(dir) != nil {
+			c.kill(nil) // Else its record would keep it.
+			s.deleteOrphan(c.Container)
+		}
+		return nil, err
 	}
 	s.child = nil
 	s.enrol(c)()
@@ -178,9 +184,7 @@ func (s *spare) discard() {
 		s.child.kill(nil)
 		s.child.awaitExit()
 		s.child.abandon()
-		if err := s.container.Discard(); err != nil {
-			s.log.Warn("a spare was left behind", "child", s.child.ID, "error", err)
-		}
+		_ = s.container.Discard() // free tries again.
 		s.container = nil
 	}
 	s.free()
@@ -196,9 +200,10 @@ func (s *spare) free() {
 func (s *spare) release() {
 	s.cancel()
 	if s.container != nil {
-		if err := s.container.Close(); err != nil {
-			s.log.Warn("a spare's directory was left behind", "error", err)
-		}
+		_ = s.container.Close() // It is tried again.
+	}
+	if s.scratch.ID != "" {
+		s.deleteOrphan(s.scratch)
 	}
 	if s.stamps != nil {
 		s.stamps.close()
