@@ -12,6 +12,9 @@
 # make test-kernel-programs  all real programs on that engine, and more cycles; not in make test
 # make test-engines  fork under Docker, containerd, nerdctl and the CRI
 # make test-programs  fork real and random programs; RUNM_TEST_ENGINE picks the memory engine
+# make test-crash  kill or starve each program at every step of a prepare and a fork; see docs/nodes.md
+# make test-soak   100,000 forks must leave nothing; RUNM_TEST_FORKS=N picks another count
+# make test-race   the host's tests, with the race detector in them and in the programs
 # make test-faults  200 rounds of faults in a cluster; RUNM_TEST_ROUNDS=N or FIRST-LAST picks others
 # make fuzz        fuzz each parser for FUZZTIME; RUN=REGEXP picks some. make test runs their seeds
 # make test-systemd  the .deb, systemd, AppArmor and SELinux in QEMU; not in make test
@@ -141,6 +144,31 @@ test-faults: all
 fuzz:
 	@scripts/install-packages build
 	scripts/fuzz '$(or $(RUN),.)' $(FUZZTIME) $(tags) -exec "$(CURDIR)/scripts/as-root" $(TESTFLAGS)
+
+.PHONY: test-crash test-soak test-race
+
+test-crash: all
+	@scripts/install-packages build python
+	RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_STEPS=$(or $(RUNM_TEST_STEPS),all) go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
+		-count=1 -timeout 0 -v -run "$(or $(RUN),AtAnyStep)" ./tests/integration
+	RUNM_TEST_STEPS=$(or $(RUNM_TEST_STEPS),all) $(MAKE) test-engines RUN="$(or $(RUN),AtAnyStep)" TESTFLAGS='-timeout 0'
+
+test-soak: all
+	@scripts/install-packages build python
+	RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_FORKS=$(or $(RUNM_TEST_FORKS),100000) go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
+		-count=1 -timeout 0 -v -run Soak ./tests/integration
+
+# A test may expect a program to fail, so each report goes to a file, which fails the run.
+test-race: race := $(cache)/race
+test-race:
+	@scripts/install-packages build python programs cluster peers
+	scripts/fetch-peers "$(cache)/peers"
+	rm -rf "$(race)" && install -d -m 0777 "$(race)/reports"
+	go build -race $(tags) -o "$(race)/bin/" ./cmd/...
+	RUNM_BIN="$(race)/bin" RUNM_TEST_SLOWDOWN=3 GORACE="log_path=$(race)/reports/race atexit_sleep_ms=0" \
+		go test -race $(tags) -exec "$(CURDIR)/scripts/as-root" -count=1 -timeout 0 -run '$(RUN)' $(TESTFLAGS) \
+		./internal/... ./leanpool ./libmitosis/... ./tests/integration ./tests/gateway; \
+	failed=$$?; ! scripts/as-root grep -rh '' "$(race)/reports" && exit $$failed
 
 guest-tests: all $(guest_programs)
 	@scripts/install-packages build python guest

@@ -14,7 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const cgroupRoot = "/sys/fs/cgroup"
+const (
+	cgroupRoot = "/sys/fs/cgroup"
+	// leafCgroup holds the test bed's own processes under cgroup v2.
+	leafCgroup = "testbed"
+)
 
 // A cgroup is a directory in one hierarchy.
 type cgroup struct {
@@ -170,7 +174,7 @@ func (cs cgroups) enter() error {
 
 // moveToLeaf empties the v2 root, so that it may pass controllers down.
 func moveToLeaf() error {
-	leaf := filepath.Join(cgroupRoot, "testbed")
+	leaf := filepath.Join(cgroupRoot, leafCgroup)
 	if err := os.Mkdir(leaf, 0o755); err != nil {
 		return err
 	}

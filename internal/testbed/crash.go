@@ -1,12 +1,12 @@
 package testbed
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -89,11 +89,14 @@ func (n *Node) stopAll() (stopped []int, err error) {
 // canRun reports whether a process has a thread that is running or in an
 // ordinary sleep. One in state D may never stop: it could be in vfork, waiting
 // for a child that has.
-func canRun(pid int) bool {
+func canRun(pid int) bool { return hasThreadIn(pid, "RS") }
+
+func hasThreadIn(pid int, states string) bool {
 	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid)) // The pattern is valid.
 	return slices.ContainsFunc(threads, func(path string) bool {
 		status, _ := os.ReadFile(path) // It may be gone.
-		return bytes.Contains(status, []byte("\nState:\tR")) || bytes.Contains(status, []byte("\nState:\tS"))
+		_, state, found := strings.Cut(string(status), "\nState:\t")
+		return found && strings.Contains(states, state[:1])
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -56,10 +57,28 @@ func (n *Node) StartDaemon(keyFile string, flags ...string) error {
 	return nil
 }
 
+// DaemonAnswers reports whether a daemon serves the node, or a stand-in comes to.
+func (n *Node) DaemonAnswers() bool {
+	ctx, cancel := context.WithTimeout(context.Background(), Patience())
+	defer cancel()
+	_, err := control.Describe.ToRunning(ctx, n.Dir, control.None{})
+	return err == nil
+}
+
 // DaemonLog returns all that the daemons of StartDaemon have printed.
 func (n *Node) DaemonLog() string {
 	data, _ := os.ReadFile(n.log) // No daemon, no log.
 	return string(data)
+}
+
+// findRace fails if the race detector has reported in the log of a daemon that started
+// by itself, which has no $GORACE to send that elsewhere.
+func (n *Node) findRace() error {
+	log, _ := os.ReadFile(control.LogPath(n.Dir)) // There may have been none.
+	if _, report, found := strings.Cut(string(log), "WARNING: DATA RACE"); found {
+		return fmt.Errorf("a daemon of %s has a data race:%s", n.Name, report)
+	}
+	return nil
 }
 
 // DaemonPid returns the pid of the node's daemon, whoever started it.

@@ -26,14 +26,17 @@ import (
 )
 
 // The program runs three times, each a child of the one before: on the host,
-// as PID 1, and inside. These variables tell it which run it is.
+// as PID 1, and inside. It runs again for each Trap. These variables tell it
+// which run it is.
 const (
 	stageEnv   = "RUNM_TESTBED_STAGE"
 	scratchEnv = "RUNM_TESTBED_SCRATCH"
 	cgroupEnv  = "RUNM_TESTBED_CGROUPS"
+	trapEnv    = "RUNM_TESTBED_TRAP"
 
 	stageInit   = "init"
 	stageInside = "inside"
+	stageTracer = "tracer"
 )
 
 // Enter runs the program again inside a new test bed, and returns only there.
@@ -53,6 +56,8 @@ func EnterAfter(setup func(scratch string) error) {
 		return
 	case stageInit:
 		code, err = runInit()
+	case stageTracer:
+		err = runTracer()
 	default:
 		code, err = runHost(setup)
 	}

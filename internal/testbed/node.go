@@ -137,7 +137,7 @@ func (n *Node) Close() error {
 	if n.dial() == nil {
 		errs = append(errs, n.StopDaemon())
 	}
-	errs = append(errs, Await(n.killAll), n.dropWire(), n.cluster.rejoin(n))
+	errs = append(errs, Await(n.killAll), n.dropWire(), n.cluster.rejoin(n), n.findRace())
 	return errors.Join(append(errs, netlink.LinkDel(n.port), n.netns.Close())...)
 }
 

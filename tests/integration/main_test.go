@@ -6,10 +6,12 @@
 //
 //	RUNM_BIN            a directory with runm and mitosisd, instead of building them
 //	RUNM_TEST_ENGINE    the daemons' --engine
+//	RUNM_TEST_FORKS     how many the soak makes
 //	RUNM_TEST_PROGRAMS  a directory with testdata's programs and examples/map compiled, instead of compiling them
 //	RUNM_TEST_ROUNDS    the fault test's rounds: N, or FIRST-LAST
 //	RUNM_TEST_SEEDS     the property test's random seeds: N, or FIRST-LAST
 //	RUNM_TEST_SLOWDOWN  a factor for every deadline
+//	RUNM_TEST_STEPS     the steps at which the crash tests strike: all, N, FIRST-LAST, or 1/N for every Nth
 package integration
 
 import (
