@@ -26,11 +26,11 @@ type keeper struct {
 
 // upstream is a seed's ties to the nodes that it depends on. The seed's lock guards it.
 type upstream struct {
-	keepers map[string]*keeper
-	sources []string // its ancestors in the tree, the nearest first
-	spares  []string // other holders, once no keeper can be reached
-	lost    string   // a source that the keepers are still to be told of
-	remotes map[string]transport.Seed
+	keepers  map[string]*keeper
+	sources  []string // its ancestors in the tree, the nearest first
+	reserves []string // other holders, once no keeper can be reached
+	lost     string   // a source that the keepers are still to be told of
+	remotes  map[string]transport.Seed
 
 	alone    bool      // no keeper of a lower rank answers
 	used     bool      // since a keeper of a lower rank last heard
@@ -215,7 +215,7 @@ func (n *node) hear(s *seed, addr string, q *question, status *transport.Status,
 // follow takes the first keeper's word, under the lock.
 func (s *seed) follow(q *question, status *transport.Status) {
 	s.Expires, s.TTL, s.Replicas = time.Now().Add(status.Left), status.TTL, status.Replicas
-	s.Rank, s.sources, s.spares, s.alone = cmp.Or(s.Rank, status.Rank), status.Sources, nil, false
+	s.Rank, s.sources, s.reserves, s.alone = cmp.Or(s.Rank, status.Rank), status.Sources, nil, false
 	s.reported = cmp.Or(q.workingSet, s.reported)
 	if q.Use || q.passesOn {
 		s.used, s.admitted.asked, s.admitted.answered = false, q.asked, time.Now()
@@ -357,7 +357,7 @@ func (n *node) checkLease(s *seed) {
 
 // seekHolders asks etcd who has a seed, and reports whether it has named anyone new.
 func (n *node) seekHolders(ctx context.Context, s *seed) (found bool) {
-	const maxSpares = 4
+	const maxReserves = 4
 	var recent bool
 	s.update(func() { recent = time.Since(s.sought) < n.checkInterval()/5 })
 	if recent || n.registry == nil || !n.registry.Up() {
@@ -373,8 +373,8 @@ func (n *node) seekHolders(ctx context.Context, s *seed) (found bool) {
 			case h.Whole: // Its answer gives its rank.
 				n.nameKeeper(s, transport.Keeper{Addr: h.Addr, Rank: 1 << 63})
 				found = true
-			case len(s.spares) < maxSpares && !slices.Contains(s.spares, h.Addr):
-				s.spares, found = append(s.spares, h.Addr), true
+			case len(s.reserves) < maxReserves && !slices.Contains(s.reserves, h.Addr):
+				s.reserves, found = append(s.reserves, h.Addr), true
 			}
 		}
 	})

@@ -26,7 +26,7 @@ func (n *node) sourcesOf(s *seed) (all []string) {
 	if s.Charged {
 		near = nil
 	}
-	for _, addr := range slices.Concat(near, n.keepersOf(s), s.spares) {
+	for _, addr := range slices.Concat(near, n.keepersOf(s), s.reserves) {
 		if !slices.Contains(all, addr) {
 			all = append(all, addr)
 		}
