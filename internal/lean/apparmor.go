@@ -1,8 +1,6 @@
 package lean
 
 import (
-	"os"
-
 	"golang.org/x/sys/unix"
 )
 
@@ -17,11 +15,10 @@ func (b *builder) enterProfile() error {
 	}
 	// Only the stub itself may open its attribute, but through our /proc, since
 	// the container's could be anything.
-	fd, err := unix.FcntlInt(uintptr(b.proc), unix.F_DUPFD_CLOEXEC, 0)
+	proc, err := dupFile(b.proc)
 	if err != nil {
-		return os.NewSyscallError("fcntl", err)
+		return err
 	}
-	proc := os.NewFile(uintptr(fd), "/proc")
 	defer proc.Close()
 
 	p := b.stub.Program()
