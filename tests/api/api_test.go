@@ -34,10 +34,11 @@ func TestReleasedAPIIsKept(t *testing.T) {
 	keep(t, "released.txt", current)
 }
 
-// A descriptor holds its kinds as numbers, so a constant put among others would change them.
+// A descriptor holds its kinds as numbers, so a constant put among others would change
+// them. Its offsets count from the bases.
 func TestStoredNumbersAreKept(t *testing.T) {
 	keep(t, "numbers.txt", slices.DeleteFunc(describe(load(t, module+"internal/descriptor")), func(line string) bool {
-		return !strings.Contains(line, ": const ") || strings.Contains(line, " untyped ")
+		return !strings.Contains(line, ": const ") || strings.Contains(line, " untyped ") && !strings.Contains(line, "Base ")
 	}))
 }
 
