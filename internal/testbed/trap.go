@@ -50,6 +50,7 @@ func (t Trap) Set(strike Strike) (closeTrap func() (Catch, error), _ error) {
 	}
 	order, _ := json.Marshal(t) // Plain data always encodes.
 	tracer := self(stageEnv+"="+stageTracer, trapEnv+"="+string(order))
+	tracer.Path, tracer.Err = "/proc/self/exe", nil // After a Pivot it has no other.
 	tracer.Stdin, tracer.Stdout = nil, nil
 	input, inErr := tracer.StdinPipe()
 	output, outErr := tracer.StdoutPipe()
