@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/url"
 	"strconv"
 	"strings"
@@ -56,8 +57,9 @@ func parseURL(text string) (*url.URL, error) {
 		return nil, errors.New("an etcd URL has credentials in it: give them with --etcd-user and --etcd-password-file")
 	}
 	if u, err := url.Parse(text); err == nil && (u.Scheme == "http" || u.Scheme == "https") {
-		port, err := strconv.ParseUint(u.Port(), 10, 16)
-		if err == nil && port != 0 && u.Hostname() != "" && strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment == "" {
+		host, digits, _ := net.SplitHostPort(u.Host) // Then there is no port.
+		port, err := strconv.ParseUint(digits, 10, 16)
+		if err == nil && port != 0 && host != "" && strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment == "" {
 			return &url.URL{Scheme: u.Scheme, Host: u.Host}, nil
 		}
 	}
