@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -22,9 +23,12 @@ import (
 var plain, secure *testbed.Etcd
 
 func TestMain(m *testing.M) {
-	testbed.Enter()
-	if err := startEtcds(); err != nil {
-		log.Fatal(err)
+	// A fuzzer's worker needs no etcd, and would lose its pipes on the way into the bed.
+	if !slices.Contains(os.Args, "-test.fuzzworker") {
+		testbed.Enter()
+		if err := startEtcds(); err != nil {
+			log.Fatal(err)
+		}
 	}
 	m.Run()
 }
