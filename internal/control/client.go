@@ -61,6 +61,16 @@ func (op Op[Request, Reply]) Once(ctx context.Context, node string, request Requ
 	return op.Call(ctx, c, request)
 }
 
+// ToRunning is Once, but starts no daemon.
+func (op Op[Request, Reply]) ToRunning(ctx context.Context, node string, request Request) (reply Reply, err error) {
+	c, err := Dial(node)
+	if err != nil {
+		return reply, err
+	}
+	defer c.Close()
+	return op.Call(ctx, c, request)
+}
+
 // StartChild lets a created child run, by way of c unless that is nil, and closes c.
 // If the daemon goes meanwhile, the next is asked.
 func StartChild(ctx context.Context, node string, c *Conn, child Container) (err error) {

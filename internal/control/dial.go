@@ -52,6 +52,9 @@ func MakeNodeDir(dir string) error {
 // LogPath returns the log of a daemon that nobody has started by hand.
 func LogPath(node string) string { return filepath.Join(node, "daemon.log") }
 
+// LockPath returns the file that a node's daemon keeps locked.
+func LockPath(node string) string { return filepath.Join(node, "node.lock") }
+
 // atSocket calls f with an address of the socket in dir that fits a sockaddr_un.
 func atSocket(dir, name string, f func(*net.UnixAddr) error) error {
 	path := filepath.Join(dir, name)

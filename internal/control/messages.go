@@ -1,5 +1,5 @@
 // Package control is the protocol on a node's local socket, and its client.
-// The command line imports it, so of runm it imports only ref.
+// The command line imports it, so of runm it imports only ref and sibling.
 package control
 
 import (

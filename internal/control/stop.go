@@ -59,16 +59,3 @@ func RestartDaemon(ctx context.Context, node string) error {
 	}
 	return nil
 }
-
-// ToRunning is Once, but starts no daemon.
-func (op Op[Request, Reply]) ToRunning(ctx context.Context, node string, request Request) (reply Reply, err error) {
-	c, err := Dial(node)
-	if err != nil {
-		return reply, err
-	}
-	defer c.Close()
-	return op.Call(ctx, c, request)
-}
-
-// LockPath returns the file that a node's daemon keeps locked.
-func LockPath(node string) string { return node + "/node.lock" }

@@ -42,7 +42,7 @@ type Figures struct {
 
 // Health is whether a node should be given work. It can fork without etcd.
 type Health struct {
-	Status string `json:"status"`         // ready, draining or stopping
+	Status string `json:"status"`         // ready or draining
 	Etcd   string `json:"etcd,omitempty"` // up or down
 }
 

@@ -139,9 +139,7 @@ func awaitPressure(ctx context.Context, frozen *capture.Frozen, held uint64) boo
 		if limited {
 			wait = limitedWatch
 		}
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if sleep(ctx, wait) != nil {
 			return false
 		}
 	}

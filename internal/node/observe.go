@@ -27,7 +27,9 @@ func (n *node) health() metrics.Health {
 		h.Status = "draining"
 	}
 	if n.registry != nil {
-		h.Etcd = map[bool]string{true: "up", false: "down"}[n.registry.Up()]
+		if h.Etcd = "down"; n.registry.Up() {
+			h.Etcd = "up"
+		}
 	}
 	return h
 }

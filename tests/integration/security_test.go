@@ -109,15 +109,14 @@ func TestLinksLeadNeitherAPrepareNorAForkOutOfTheRoot(t *testing.T) {
 		must(t, os.MkdirAll(filepath.Join(b.Root(), "image/absolute"), 0o755))
 		return b
 	}
-	// Each is a directory in the parent's root, and a link in the child's.
-	linked := func(names ...string) *bundle {
+	// Here links stand where the parent has directories.
+	linked := func() *bundle {
 		b := image()
-		for _, name := range names {
-			path := filepath.Join(b.Root(), name)
-			must(t, os.RemoveAll(path))
-			must(t, os.Symlink(map[bool]string{true: strings.Repeat("../", 12)}[name == "relative"]+outside, path))
+		for name, target := range map[string]string{"image/absolute": outside, "relative": strings.Repeat("../", 12) + outside} {
+			must(t, os.RemoveAll(filepath.Join(b.Root(), name)))
+			must(t, os.Symlink(target, filepath.Join(b.Root(), name)))
 		}
-		return overlaid(b)
+		return b
 	}
 	node, b := newNode(t), image()
 	must(t, os.WriteFile(filepath.Join(b.Root(), "image/absolute/file"), nil, 0o644))
@@ -131,16 +130,13 @@ func TestLinksLeadNeitherAPrepareNorAForkOutOfTheRoot(t *testing.T) {
 	if seed := node.Exported(ref); strings.Contains(seed, outsidersText) || !strings.Contains(seed, parentsText) {
 		t.Error("the seed has a file of the machine's, or lacks what its parent knew")
 	}
-	child := node.Fork(ref, linked("relative", "image/absolute"))
+	child := node.Fork(ref, overlaid(linked()))
 	child.Answers(`open("/relative/file").read(), os.readlink("/tmp/link0") == outside, os.path.exists("/tmp/link5")`, "('written', True, False)")
 
 	// This file is not among those that a child is given.
 	reader := node.Warm(b)
 	reader.Evaluates(`held := open("/image/absolute/file", "r+")`)
-	plain := image()
-	must(t, os.Remove(filepath.Join(plain.Root(), "image/absolute")))
-	must(t, os.Symlink(outside, filepath.Join(plain.Root(), "image/absolute")))
-	node.Runm("run", "--bundle", plain.Dir, "--fork-from", node.Prepare(reader.ID), newID()).Fails("lacks /image/absolute/file")
+	node.Runm("run", "--bundle", linked().Dir, "--fork-from", node.Prepare(reader.ID), newID()).Fails("lacks /image/absolute/file")
 
 	if left, _ := os.ReadDir(outside); len(left) != 1 || readFile(t, filepath.Join(outside, "file")) != outsidersText {
 		t.Errorf("outside the root there is now %v", left)
