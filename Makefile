@@ -275,7 +275,7 @@ lint: $(linter) module
 	@! go list $(tags) -f '{{.Dir}}' ./... | xargs -d '\n' gofmt -l | sort -u | sed 's/^/needs gofmt: /' | grep .
 	go vet $(tags),engines,guest ./...
 	"$(linter)" run ./...
-	$(for_arm64) go build -o /dev/null ./cmd/runm ./cmd/mitosisd
+	$(for_arm64) CGO_CFLAGS=-O0 go build -gcflags='all=-N -l -dwarf=false' -ldflags=-s -o /dev/null ./cmd/runm ./cmd/mitosisd
 	for kernel in $(kernels); do scripts/build-module "$$kernel" C=2 CF=-Wsparse-error || exit; done
 	/usr/bin/python3 -m flake8 bench examples fdk tests
 	/usr/bin/python3 -m mypy
