@@ -5,6 +5,7 @@ import (
 
 	"github.com/runm-project/runm/internal/bundle"
 	"github.com/runm-project/runm/internal/control"
+	"github.com/runm-project/runm/internal/ref"
 	"github.com/runm-project/runm/internal/stored"
 )
 
@@ -17,6 +18,10 @@ func TestStoredRecordsOpen(t *testing.T) {
 
 	if phases := [...]phase{created, starting, started}; phases != [...]phase{0, 1, 2} {
 		t.Errorf("the phases are %d, and a released runm's are not", phases)
+	}
+	// A seed's record has the text of its end.
+	if ends := [...]string{ref.ErrReclaimed.Error(), ref.ErrExpired.Error()}; ends != [...]string{"seed was reclaimed", "seed has expired"} {
+		t.Errorf("a seed's ends are %q, and a released runm's are not", ends)
 	}
 }
 
