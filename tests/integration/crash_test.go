@@ -262,7 +262,7 @@ func (s *scene) start() {
 }
 
 func (s *scene) release() {
-	s.command.Send("")
+	_ = s.command.Process.Send("") // It may have been struck already.
 	s.command.CloseStdin()
 }
 
