@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/opencontainers/cgroups"
+	"github.com/opencontainers/cgroups/fs"
 	"github.com/opencontainers/cgroups/manager"
 	"golang.org/x/sys/unix"
 )
@@ -40,3 +41,12 @@ func newManager(config *cgroups.Cgroup) (cgroups.Manager, error) {
 	}
 	return manager.NewWithPaths(config, paths)
 }
+
+// noteBlkioNames makes the first Set of a cgroup v1, in which the library notes in a
+// global, with no lock, what blkio's files are called.
+var noteBlkioNames = sync.OnceFunc(func() {
+	nothing := &cgroups.Resources{SkipDevices: true}
+	if m, err := fs.NewManager(&cgroups.Cgroup{Resources: nothing}, map[string]string{"blkio": "/sys/fs/cgroup/blkio"}); err == nil {
+		_ = m.Set(nothing) // It writes to no file.
+	}
+})

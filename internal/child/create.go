@@ -184,6 +184,7 @@ func (r *Request) check() error {
 // pick chooses the way, checks that the container's cgroup is free, and returns
 // the function that builds it. That function leaves nothing if it fails.
 func (r *Request) pick(dir string) (func(context.Context) (*built, error), error) {
+	noteBlkioNames()
 	if r.isLean() {
 		return r.leanWay(dir)
 	}
