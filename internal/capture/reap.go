@@ -57,7 +57,10 @@ func (c *Capturer) Inherit(estate *ledger.Estate) (starts []func(), _ error) {
 			c.tracers.Go(func() {
 				defer record.Close()
 				for _, pid := range strays {
-					awaitExit(pid)
+					if pidfd, err := unix.PidfdOpen(pid, 0); err == nil {
+						procfs.AwaitExit(pidfd, procfs.Forever)
+						unix.Close(pidfd)
+					}
 				}
 				c.reapAll(parent.Pid, strays)
 			})
@@ -91,17 +94,6 @@ func descendants(pid int) (all []int) {
 		}
 	}
 	return all
-}
-
-func awaitExit(pid int) {
-	pidfd, err := unix.PidfdOpen(pid, 0)
-	if err != nil {
-		return
-	}
-	defer unix.Close(pidfd)
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-		_, err = unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, -1)
-	}
 }
 
 // reapAll has the processes of a container, whose init is given, reap the shadows that

@@ -44,12 +44,7 @@ func killIf(pid int, meant func() bool) {
 		return
 	}
 	defer unix.Close(pidfd)
-	if !meant() || unix.PidfdSendSignal(pidfd, unix.SIGKILL, nil, 0) != nil {
-		return
-	}
-	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); {
-		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, int(timeout.Milliseconds())); n > 0 {
-			return
-		}
+	if meant() && unix.PidfdSendSignal(pidfd, unix.SIGKILL, nil, 0) == nil {
+		procfs.AwaitExit(pidfd, timeout)
 	}
 }

@@ -1,11 +1,26 @@
 package procfs
 
 import (
+	"errors"
+	"math"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
+
+// Forever is a timeout that never passes.
+const Forever = time.Duration(math.MaxInt64)
+
+// AwaitExit reports whether a process has exited in time. It reaps nothing.
+func AwaitExit(pidfd int, timeout time.Duration) bool {
+	for began := time.Now(); ; {
+		left := unix.NsecToTimespec(max(0, int64(timeout-time.Since(began))))
+		if n, err := unix.Ppoll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, &left, nil); !errors.Is(err, unix.EINTR) {
+			return n > 0
+		}
+	}
+}
 
 // ExitStatus returns the status of a process that has exited, whoever its parent
 // is, and reaps it if that is the caller. Once another has reaped it, only Linux 6.15

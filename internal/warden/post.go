@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // A warden on duty has a post: a POSIX lock on one byte of a file, whose offset is
@@ -57,11 +59,7 @@ func findPredecessors(file *os.File) (all []Predecessor, _ error) {
 // dismiss ends the warden, and with it whatever has not been taken from it.
 func (p Predecessor) dismiss() {
 	_ = unix.PidfdSendSignal(p.Pidfd, unix.SIGKILL, nil, 0) // It may have gone.
-	for {
-		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(p.Pidfd), Events: unix.POLLIN}}, -1); !errors.Is(err, unix.EINTR) {
-			break
-		}
-	}
+	procfs.AwaitExit(p.Pidfd, procfs.Forever)
 	_ = unix.Waitid(unix.P_PIDFD, p.Pidfd, nil, unix.WEXITED|unix.WNOHANG, nil) // It is this process's child after an exec.
 	unix.Close(p.Pidfd)
 }

@@ -1,5 +1,6 @@
 // Package warden keeps a node's children through the death of its daemon, or kills
-// them before they can read a page that nobody serves. It imports only host.
+// them before they can read a page that nobody serves. It imports only host and
+// procfs.
 //
 // The warden is a small process that shares the daemon's descriptor table. So every
 // store and userfaultfd outlives the daemon, even one that it had only just read from
