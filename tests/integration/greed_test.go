@@ -81,6 +81,9 @@ func TestContainersSeedsStayWithinItsBudget(t *testing.T) {
 	c.Evaluates(`m.write(b"x")`)
 	c.Hears("ask()", "more than 1024 MiB; give it a higher memory limit")
 	node.Runm("checkpoint", "--remote-prepare", c.ID).Fails("all of this machine's memory")
+	// No shadow holds this, so it is copied during the pause.
+	c.Evaluates(`m.madvise(mmap.MADV_DONTFORK)`)
+	c.Hears("ask()", "more than 1024 MiB; give it a higher memory limit")
 	c.MapSparse(1<<40, readOnly)
 	c.Hears("ask()", "more than 1024 MiB of holes")
 	node.AwaitNoSeeds()

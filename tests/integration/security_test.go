@@ -149,7 +149,7 @@ func spellings(t *testing.T, key string) [][]byte {
 	if err != nil || len(raw) != 32 {
 		t.Fatalf("%q is no key", key)
 	}
-	return [][]byte{[]byte(key[8:56]), raw, []byte(base64.RawStdEncoding.EncodeToString(raw)[:40]), []byte(strings.Trim(fmt.Sprint(raw), "[]"))}
+	return [][]byte{[]byte(key[8:56]), raw, []byte(base64.RawStdEncoding.EncodeToString(raw)[:40]), []byte(strings.Trim(fmt.Sprintf("%d", raw), "[]"))}
 }
 
 func TestNoKeyIsLeftWhereOthersCanReadIt(t *testing.T) {
