@@ -52,12 +52,15 @@ func (t Trap) Set(strike Strike) (closeTrap func() (Catch, error), _ error) {
 	tracer := self(stageEnv+"="+stageTracer, trapEnv+"="+string(order))
 	tracer.Path, tracer.Err = "/proc/self/exe", nil // After a Pivot it has no other.
 	tracer.Stdin, tracer.Stdout = nil, nil
-	input, inErr := tracer.StdinPipe()
-	output, outErr := tracer.StdoutPipe()
-	closed, closing, pipeErr := os.Pipe()
+	closed, closing, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
 	defer closed.Close()
 	tracer.ExtraFiles = []*os.File{closed}
-	if err := errors.Join(inErr, outErr, pipeErr, tracer.Start()); err != nil {
+	input, inErr := tracer.StdinPipe()
+	output, outErr := tracer.StdoutPipe()
+	if err := errors.Join(inErr, outErr, tracer.Start()); err != nil {
 		return nil, errors.Join(err, closing.Close())
 	}
 	reports := json.NewDecoder(output)
