@@ -24,7 +24,8 @@ type Census map[string]int
 const logName = "daemon.log"
 
 // slack is for the connections between nodes, which stay for a minute after a burst.
-var slack = Census{"descriptor socket:TCP": 64}
+// Go's listeners take MPTCP where the kernel has it.
+var slack = Census{"descriptor socket:TCP": 64, "descriptor socket:MPTCP": 64}
 
 // serials match what tells two things of a kind apart: a random name, or a number.
 var serials = regexp.MustCompile(`[A-Z2-7]{26}|fork-[a-z2-7]{12}|[0-9a-f]{12,}|[0-9]+`)

@@ -240,6 +240,7 @@ func (s *scene) prepare() {
 
 // reclaim also ends the seeds whose refs were lost with their callers.
 func (s *scene) reclaim() {
+	s.node.Runm("seed", "reclaim", s.ref).OK() // A node with a copy would be slow to hear of it.
 	for _, seed := range s.origin.LocalSeeds() {
 		s.origin.Runm("seed", "reclaim", seed.ID) // It may be going already.
 	}
