@@ -151,7 +151,7 @@ test-crash: all
 	@scripts/install-packages build python
 	RUNM_BIN="$(CURDIR)/bin" RUNM_TEST_STEPS=$(or $(RUNM_TEST_STEPS),all) go test $(tags) -exec "$(CURDIR)/scripts/as-root" \
 		-count=1 -timeout 0 -v -run "$(or $(RUN),AtAnyStep)" ./tests/integration
-	RUNM_TEST_STEPS=$(or $(RUNM_TEST_STEPS),all) $(MAKE) test-engines RUN="$(or $(RUN),AtAnyStep)" TESTFLAGS='-timeout 0'
+	$(if $(RUN),,RUNM_TEST_STEPS=$(or $(RUNM_TEST_STEPS),all) $(MAKE) test-engines RUN=AtAnyStep TESTFLAGS='-timeout 0')
 
 test-soak: all
 	@scripts/install-packages build python
