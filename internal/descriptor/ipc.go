@@ -107,12 +107,7 @@ func (o *Object) valid() bool { return 0 <= o.ID && o.ID <= math.MaxInt32 && o.M
 func (d *Descriptor) validateIPC() error {
 	next := uint64(SegmentsBase)
 	for _, s := range d.IPC.Segments {
-		bad := !s.valid() || s.Offset != next || s.Size > MaxSegmentBytes || s.Pages().End > SegmentsBase+MaxSegmentBytes
-		for _, run := range s.Data {
-			bad = bad || !run.WholePages() || run.Start < next || run.End > s.Pages().End
-			next = run.End
-		}
-		if bad {
+		if !s.valid() || s.Offset != next || s.Size > MaxSegmentBytes || s.Pages().End > SegmentsBase+MaxSegmentBytes || !liesIn(s.Data, s.Pages()) {
 			return fmt.Errorf("shared memory segment %d has a bad id, mode or contents", s.ID)
 		}
 		next = s.Pages().End

@@ -1,6 +1,7 @@
 package descriptor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -150,7 +151,7 @@ func (d *Descriptor) AllExtents() []Extent {
 
 // SortExtents puts extents in the order of their addresses.
 func SortExtents(extents []Extent) {
-	slices.SortFunc(extents, func(a, b Extent) int { return int(int64(a.Start - b.Start)) })
+	slices.SortFunc(extents, func(a, b Extent) int { return cmp.Compare(a.Start, b.Start) })
 }
 
 // Stored returns the pages that only the seed has: all but the FilePages.
@@ -175,6 +176,18 @@ func validatePages(s span.Span, floor uint64, process int) error {
 		return fmt.Errorf("%v is not whole pages, in order, inside the address space", s)
 	}
 	return nil
+}
+
+// liesIn reports whether data is runs of whole pages, in order, inside bounds.
+func liesIn(data span.Set, bounds span.Span) bool {
+	floor := bounds.Start
+	for _, run := range data {
+		if !run.WholePages() || run.Start < floor || run.End > bounds.End {
+			return false
+		}
+		floor = run.End
+	}
+	return true
 }
 
 func (d *Descriptor) validateExtents() error {

@@ -49,12 +49,7 @@ func (d *Descriptor) validateNameless() error {
 				return err
 			}
 		}
-		bad := n.Offset != next || n.Size > MaxContents || n.Pages().End > NamelessBase+MaxContents
-		for _, run := range n.Data {
-			bad = bad || !run.WholePages() || run.Start < next || run.End > n.Pages().End
-			next = run.End
-		}
-		if bad {
+		if n.Offset != next || n.Size > MaxContents || n.Pages().End > NamelessBase+MaxContents || !liesIn(n.Data, n.Pages()) {
 			return fmt.Errorf("nameless file %d has bad contents", i)
 		}
 		next = n.Pages().End

@@ -116,12 +116,7 @@ func (w *Written) validate() error {
 
 	bad := w.Size > 0 && (w.Type() != unix.S_IFREG || w.Target != "" || w.Size > MaxContents ||
 		w.Offset%span.PageSize != 0 || w.Offset < ContentsBase || w.Offset-ContentsBase > MaxContents-w.Size)
-	floor := w.Offset
-	for _, run := range w.Data {
-		bad = bad || !run.WholePages() || run.Start < floor || run.End > w.Pages().End
-		floor = run.End
-	}
-	if bad {
+	if bad || !liesIn(w.Data, w.Pages()) {
 		return fmt.Errorf("%s has bad contents", w.Path)
 	}
 	return nil

@@ -33,7 +33,6 @@ func (t *table) planTimerfd(file int, a *descriptor.Alarm) {
 }
 
 func (t *table) planSignalfd(file int, f descriptor.File) {
-	const maskSize = 8
 	t.finish(file, t.hold(t.p.Call("make a signalfd", unix.SYS_SIGNALFD4, -1, t.p.Words(f.Signals), maskSize, 0).Result(), 0))
 }
 

@@ -179,10 +179,10 @@ func (i *ipcPlan) set(kind *sysv.Kind, o *descriptor.Object, mode uint32, capaci
 
 // segment fills one while it is attached at window, where the stub has nothing.
 func (i *ipcPlan) segment(s *descriptor.Segment, store stub.Var, window uint64) {
-	const maxRead, noReserve = 1 << 30, 0o10000
+	const noReserve = 0o10000
 	i.object(sysv.Segments, &s.Object, 0, noReserve, []any{s.Size}, func(what string) {
 		i.p.Call("attach "+what, unix.SYS_SHMAT, s.ID, window, 0)
-		for _, batch := range s.Data.Batches(maxRead) {
+		for _, batch := range s.Data.Batches(maxTransfer) {
 			for _, run := range batch {
 				i.p.Call("fill "+what, unix.SYS_PREAD64, store, window+run.Start-s.Offset, run.Len(), run.Start).Want(run.Len())
 			}

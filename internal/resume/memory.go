@@ -125,13 +125,12 @@ func planBounds(p *stub.Program, memory *descriptor.Memory, executable string) {
 
 // planContents copies from the store what can't be paged.
 func planContents(p *stub.Program, s *subject, store *os.File) {
-	const maxRead = 1 << 30
 	file := p.Pass(store)
 	for _, m := range s.Memory.Mappings {
 		if m.Kind != descriptor.Stack {
 			continue
 		}
-		for _, batch := range s.copied.Within(m.Span).Batches(maxRead) {
+		for _, batch := range s.copied.Within(m.Span).Batches(maxTransfer) {
 			for _, run := range batch {
 				p.Call("copy the seed's memory", unix.SYS_PREAD64, file, run.Start, run.Len(), s.origin()+run.Start).Want(run.Len())
 			}

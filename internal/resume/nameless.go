@@ -12,7 +12,6 @@ import (
 
 // planNameless makes each nameless file at its number, and opens its files.
 func (t *table) planNameless(numbers []int, store int) {
-	const maxWrite = 1 << 30
 	p := t.p
 	files := t.filesOf(descriptor.NamelessFile, len(t.d.Nameless))
 	for i, n := range t.d.Nameless {
@@ -27,7 +26,7 @@ func (t *table) planNameless(numbers []int, store int) {
 		}
 
 		p.Call("size "+name, unix.SYS_FTRUNCATE, fd, n.Size)
-		for _, batch := range n.Data.Batches(maxWrite) {
+		for _, batch := range n.Data.Batches(maxTransfer) {
 			for _, run := range batch {
 				size := min(run.End, n.Offset+n.Size) - run.Start
 				p.Call("write "+name, unix.SYS_LSEEK, fd, run.Start-n.Offset, unix.SEEK_SET)

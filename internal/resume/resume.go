@@ -27,6 +27,10 @@ import (
 	"github.com/runm-project/runm/internal/stub"
 )
 
+// maxTransfer is the most that one step reads or writes: the kernel cuts a call
+// short at just under 2 GiB.
+const maxTransfer = 1 << 30
+
 // Request is all that it takes to make one child.
 type Request struct {
 	// Stub is PID 1 of a finished container, with all its rights still. It
@@ -77,7 +81,8 @@ type subject struct {
 
 func (s *subject) origin() uint64 { return descriptor.Origin(s.index) }
 
-// Resume makes a child, while the caller pins the memory's store. After an error the stub is of no more use.
+// Resume makes a child, while the caller pins the memory's store. After an error
+// the stub is of no more use.
 func Resume(ctx context.Context, r Request) (_ Result, retErr error) {
 	d := r.Descriptor
 	if err := checkLastSteps(d, r.Policy.Filter); err != nil {

@@ -7,10 +7,12 @@ import (
 	"github.com/runm-project/runm/internal/stub"
 )
 
+// maskSize is that of the kernel's sigset_t.
+const maskSize = 8
+
 // planSignalActions sets every action, since the stub may have inherited some,
 // and queues the signals that were pending. The stub blocks them all.
 func planSignalActions(p *stub.Program, process *descriptor.Process) {
-	const maskSize = 8
 	signals := &process.Signals
 	standard := p.Words(0, 0, 0, 0)
 	for signal := 1; signal <= descriptor.MaxSignal; signal++ {

@@ -111,7 +111,6 @@ func (g *grower) chooseForegrounds(ctx context.Context) error {
 // makeZombie has a stub end as the process did, but with no core dump. Its
 // parent has had the signal for that already.
 func (g *grower) makeZombie(ctx context.Context, z *descriptor.Zombie, policy *confine.Policy) error {
-	const maskSize = 8
 	parent, dying := g.stubs[z.Parent], g.stubs[z.ID]
 	keepZombies := parent.Program()
 	keepZombies.Call("reset SIGCHLD", unix.SYS_RT_SIGACTION, int(unix.SIGCHLD), keepZombies.Words(0, 0, 0, 0), 0, maskSize)

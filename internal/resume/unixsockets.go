@@ -4,6 +4,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -64,4 +65,28 @@ func (t *table) planDatagrams(made map[int]int) {
 			}
 		}
 	}
+}
+
+// staleSockets finds the sockets' files that a child may replace: those on a
+// mount of its own. Anywhere else, the parent may be listening there.
+func staleSockets(r Request, root int) (map[string]bool, error) {
+	stale := make(map[string]bool)
+	findOwn := sync.OnceValues(func() (ownFiles, error) { return findOwnFiles(r) })
+	for _, s := range r.Descriptor.Sockets {
+		name := s.File()
+		if name == "" {
+			continue
+		}
+		fd, st, err := lookupLink(root, name)
+		if err != nil {
+			continue
+		}
+		unix.Close(fd)
+		own, err := findOwn()
+		if err != nil {
+			return nil, err
+		}
+		stale[name] = st.Mode&unix.S_IFMT == unix.S_IFSOCK && own.has(name)
+	}
+	return stale, nil
 }

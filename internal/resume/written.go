@@ -231,8 +231,7 @@ func planCreate(p *stub.Program, c change, in *cursor, store stub.Var) {
 
 // planData writes all but the holes, and returns where that ends.
 func planData(p *stub.Program, w *descriptor.Written, file, store stub.Var) (end uint64) {
-	const maxWrite = 1 << 30
-	for _, batch := range w.Data.Batches(maxWrite) {
+	for _, batch := range w.Data.Batches(maxTransfer) {
 		for _, run := range batch {
 			start, size := run.Start-w.Offset, min(run.End, w.Offset+w.Size)-run.Start
 			if start != end {
@@ -289,27 +288,4 @@ func planStatus(p *stub.Program, c change, in *cursor) {
 			p.Call("set the mode of "+c.Path, unix.SYS_FCHMODAT, dir, base, c.Mode&0o7777).Tolerate(tolerated...)
 		}
 	})
-}
-
-// staleSockets finds the sockets' files that a child may replace: those on a
-// mount of its own. Anywhere else, the parent may be listening there.
-func staleSockets(r Request, root int) (map[string]bool, error) {
-	stale := make(map[string]bool)
-	for _, s := range r.Descriptor.Sockets {
-		name := s.File()
-		if name == "" {
-			continue
-		}
-		fd, st, err := lookupLink(root, name)
-		if err != nil {
-			continue
-		}
-		unix.Close(fd)
-		own, err := findOwnFiles(r)
-		if err != nil {
-			return nil, err
-		}
-		stale[name] = st.Mode&unix.S_IFMT == unix.S_IFSOCK && own.has(name)
-	}
-	return stale, nil
 }

@@ -141,8 +141,9 @@ func (d *decoder) message(into any) {
 
 func decodeStatus(body []byte) (s Status, _ error) {
 	d := decoder{rest: body}
-	if d.message(&s); d.finish() != nil {
-		return Status{}, d.finish()
+	d.message(&s)
+	if err := d.finish(); err != nil {
+		return Status{}, err
 	}
 	return s, s.check()
 }

@@ -142,11 +142,16 @@ func (c *credentials) check(peer crypto.PublicKey) error {
 // presented. In TLS 1.3 that comes in place of the first reply. A node with one
 // key can't be refused so, having found that the server has the same.
 func (c *credentials) explain(err error) error {
-	var alert *net.OpError
-	if errors.As(err, &alert) && alert.Op == "remote error" && len(c.cluster.Fingerprints()) > 1 {
+	if isAlert(err) && len(c.cluster.Fingerprints()) > 1 {
 		return fmt.Errorf("%w: it does not accept this node's first key; give both the same --key-file, and run `runm daemon --reload`", ref.ErrForeign)
 	}
 	return err
+}
+
+// isAlert reports whether the other end has sent a TLS alert.
+func isAlert(err error) bool {
+	failure, ok := errors.AsType[*net.OpError](err)
+	return ok && failure.Op == "remote error"
 }
 
 // guardedConn is the server's end of a connection. It fails at the first bytes

@@ -249,11 +249,11 @@ func (p *peer) explain(ctx context.Context, err error) error {
 }
 
 func isRemote(err error) bool {
-	var remote *remoteError
-	return errors.As(err, &remote)
+	_, ok := errors.AsType[*remoteError](err)
+	return ok
 }
 
 func isTimeout(err error) bool {
-	var failure net.Error
-	return errors.As(err, &failure) && failure.Timeout()
+	failure, ok := errors.AsType[net.Error](err)
+	return ok && failure.Timeout()
 }

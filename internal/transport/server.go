@@ -156,7 +156,7 @@ func (s *Server) admit(ctx context.Context, l *link) error {
 		if ctx.Err() != nil {
 			err = os.ErrDeadlineExceeded
 		}
-		if alert := (*net.OpError)(nil); errors.As(err, &alert) && alert.Op == "remote error" {
+		if isAlert(err) {
 			return fmt.Errorf("it refused us, as a node with another cluster key does: %w", err)
 		}
 		return fmt.Errorf("handshake: %w", err)
