@@ -153,7 +153,7 @@ func (c *caller) runToSyscall() error {
 func (c *caller) enter(nr uintptr, args []uint64) error {
 	watchdog := time.AfterFunc(stopTimeout, func() {
 		c.overdue.Store(true)
-		_ = unix.Kill(c.tid, unix.SIGSTOP) // It may have died.
+		c.signal(unix.SIGSTOP)
 	})
 	err := c.runToSyscall()
 	if watchdog.Stop(); err != nil || c.isEntering(nr, args...) {

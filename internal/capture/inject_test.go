@@ -76,6 +76,16 @@ func TestOnlyTheInjectedCallIsMade(t *testing.T) {
 	}
 }
 
+func TestSignalIsForOneThreadAlone(t *testing.T) {
+	p, runsOn := stoppedCat(t)
+	p.main().signal(unix.SIGWINCH)
+	status := p.dir.Record("status")
+	if own, shared := status.Number("SigPnd", 16), status.Number("ShdPnd", 16); own != 1<<(unix.SIGWINCH-1) || shared != 0 {
+		t.Errorf("%#x is pending for the thread, and %#x for its process", own, shared)
+	}
+	runsOn()
+}
+
 func TestShadowRunsOnlyCodeThatCannotBeChanged(t *testing.T) {
 	p, runsOn := stoppedCat(t)
 	var s *shadow

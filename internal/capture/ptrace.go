@@ -151,6 +151,12 @@ func (t *thread) setMask(mask uint64) error {
 	return t.transfer(unix.PTRACE_SETSIGMASK, unsafe.Sizeof(mask), unsafe.Pointer(&mask))
 }
 
+// signal sends one that only this thread can take, unless it has died. What kill
+// sends may go to any, and one that is not traced would act on it.
+func (t *thread) signal(sig unix.Signal) {
+	_, _, _ = unix.Syscall(unix.SYS_TKILL, uintptr(t.tid), uintptr(sig), 0)
+}
+
 // detach lets the thread run. If that fails, it has died or never stopped, and
 // the kernel lets it go when the tracer ends.
 func (t *thread) detach() { _ = t.ptrace(unix.PTRACE_DETACH, 0, 0) }

@@ -103,7 +103,7 @@ func (c *Capturer) reapAll(init int, shadows []int) {
 		for pause := time.Millisecond; pause < time.Minute; pause *= 2 {
 			// After a failure, only the end of its tracer is sure to let a thread go.
 			err := osthread.Run(func() error { return c.reap(init, procfs.Process(pid)) })
-			if !errors.Is(err, errUnsettled) && !isShortage(err) {
+			if !errors.Is(err, errUnsettled) && !errors.Is(err, errStrayed) && !isShortage(err) {
 				break
 			}
 			time.Sleep(pause)
