@@ -3,6 +3,8 @@ package capture
 import (
 	"fmt"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/runm-project/runm/internal/span"
 )
 
@@ -27,6 +29,11 @@ func (b Budget) checkCount(n int, what string) error {
 	return nil
 }
 
+// isSolid reports whether st is of a regular file that surely has no holes.
+func isSolid(st *unix.Stat_t) bool {
+	return st.Mode&unix.S_IFMT == unix.S_IFREG && st.Blocks*512 >= st.Size
+}
+
 // checkSize comes before the shadows are drained, and the mapped files hashed.
 func (j *job) checkSize() error {
 	budget := j.parent.Budget
@@ -35,7 +42,7 @@ func (j *job) checkSize() error {
 	}
 	var holes uint64
 	for i, held := range j.frozen.files {
-		if held.file == nil || j.frozen.Descriptor.MappedFiles[i].Path == "" || held.stat.Blocks*512 >= held.stat.Size {
+		if held.file == nil || j.frozen.Descriptor.MappedFiles[i].Path == "" || isSolid(&held.stat) {
 			continue
 		}
 		all := span.Span{End: span.RoundUp(uint64(held.stat.Size))}

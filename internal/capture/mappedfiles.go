@@ -127,7 +127,7 @@ func (j *job) digestAhead() (stop func()) {
 		for i := 0; i < len(links) && !stopped.Load(); i++ {
 			if fd, err := unix.Open(links[i], unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
 				var st unix.Stat_t
-				if unix.Fstat(fd, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
+				if unix.Fstat(fd, &st) == nil && isSolid(&st) { // Holes must wait for checkSize.
 					_, _ = j.Digests.Of(fd, &st)
 				}
 				unix.Close(fd)
