@@ -272,8 +272,9 @@ func (w *fileWalk) addDirectory(out *descriptor.Written, upperParent, parent *os
 // hidesImage reports whether a directory of an upper layer was made in place of
 // the image's, or was renamed there.
 func hidesImage(upper *os.File) bool {
-	names := make([]byte, 1024)
-	n, _ := unix.Flistxattr(int(upper.Fd()), names)
+	names := attributeBuffers.Get().(*attributeBuffer)
+	defer attributeBuffers.Put(names)
+	n, _ := unix.Flistxattr(int(upper.Fd()), names[:])
 	list := string(names[:max(n, 0)])
 	return strings.Contains(list, ".overlay.opaque\x00") || strings.Contains(list, ".overlay.redirect\x00")
 }
