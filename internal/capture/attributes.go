@@ -22,7 +22,7 @@ var attributeBuffers = sync.Pool{New: func() any { return new(attributeBuffer) }
 // readAttributes returns the extended attributes that are carried. It opens
 // nothing, since the file may be a placeholder.
 func readAttributes(f *walked, ids idMaps) ([]descriptor.Attribute, error) {
-	name := fmt.Sprintf("/proc/self/fd/%d/%s", f.dir.Fd(), path.Base(f.Path))
+	name := pathOf(f.dir) + "/" + path.Base(f.Path)
 	n, err := unix.Llistxattr(name, nil)
 	if n == 0 || errors.Is(err, unix.ENOTSUP) {
 		return nil, nil

@@ -57,7 +57,8 @@ type Parent struct {
 	Unfilled func(*unix.Stat_t) *descriptor.Written
 	// Asker is the inode of the daemon's end of the connection on which the
 	// parent has asked for this prepare, if it has.
-	Asker  uint64
+	Asker uint64
+
 	Budget Budget
 
 	// Seed is nil unless the parent is itself a child.

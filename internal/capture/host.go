@@ -11,7 +11,7 @@ import (
 func describeMachine(out *descriptor.Host) error {
 	features, featuresErr := host.CPUFeatures()
 	vdso, vdsoErr := host.VDSODigest()
-	host.XSave()
+	host.XSave() // It is read once, and better now than in the pause.
 	out.CPUFeatures, out.VDSO = features, vdso
 	return errors.Join(featuresErr, vdsoErr)
 }

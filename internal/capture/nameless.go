@@ -94,9 +94,12 @@ func (n *namelessFiles) add(p *process, through, link string, st *unix.Stat_t) (
 	}
 	ids, idsErr := readIDMaps(p.dir)
 	var fs unix.Statfs_t
-	if err := errors.Join(idsErr, unix.Fstatfs(int(f.Fd()), &fs)); err != nil || fs.Type == unix.HUGETLBFS_MAGIC {
+	if err = errors.Join(idsErr, unix.Fstatfs(int(f.Fd()), &fs)); fs.Type == unix.HUGETLBFS_MAGIC {
+		err = p.refuse("has hugetlb pages in "+link, "use ordinary pages")
+	}
+	if err != nil {
 		f.Close()
-		return 0, errors.Join(err, p.refuse("has hugetlb pages in "+link, "use ordinary pages"))
+		return 0, err
 	}
 
 	name := strings.TrimSuffix(link, deletedSuffix)

@@ -122,8 +122,8 @@ func IsShadowCode(a *procfs.Area) bool {
 }
 
 // leaveCgroups starts to move the shadow into the daemon's cgroups, which can
-// take as long as all the rest of a prepare. If it fails, the container's
-// cgroup can be removed only once the shadow is gone.
+// take as long as all the rest of a prepare. If it fails, as where SELinux denies
+// execmem, the container's cgroup can be removed only once the shadow is gone.
 func (s *shadow) leaveCgroups() {
 	if s.fixCode() == nil { // No code of the container's may run without its limits.
 		s.moving.Go(func() { _ = joinOwnCgroups(s.tid) })

@@ -190,8 +190,8 @@ func checkSubprocess(p, init *process) error {
 	}
 	own, ownErr := p.dir.Read("cgroup")
 	inits, initsErr := init.dir.Read("cgroup")
-	if !slices.Equal(own, inits) {
-		return errors.Join(p.refuse("is in a cgroup of its own", cure), ownErr, initsErr)
+	if err := errors.Join(ownErr, initsErr); err != nil || slices.Equal(own, inits) {
+		return err
 	}
-	return nil
+	return p.refuse("is in a cgroup of its own", cure)
 }

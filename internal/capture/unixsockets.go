@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"unsafe"
 
@@ -36,7 +36,7 @@ func (t *fileTable) describeUnix(f *openFile, s *socket, out *descriptor.Socket)
 	switch {
 	case s.number(unix.SOL_SOCKET, unix.SO_ACCEPTCONN) != 0:
 		out.State, out.Backlog = descriptor.Listening, info.backlog
-	case t.dir.Record("fdinfo/"+strconv.Itoa(f.fd)).Number("scm_fds", 10) > 0:
+	case f.info.Number("scm_fds", 10) > 0:
 		return "a socket with descriptors on their way"
 	case info.connected && info.peer != 0 && info.peer == t.parent.Asker:
 		out.State = descriptor.Asking
@@ -158,7 +158,7 @@ func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle st
 	}
 	defer unix.Close(file)
 	var st unix.Stat_t
-	actual, linkErr := procfs.Self.Link("fd/" + strconv.Itoa(file))
+	actual, linkErr := os.Readlink(procfs.Self.FD(file))
 	s.err = errors.Join(s.err, linkErr, unix.Fstat(file, &st))
 	out.Mode = st.Mode &^ unix.S_IFMT
 	out.UID, out.GID = t.ids.ownerOf(&st)

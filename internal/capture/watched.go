@@ -6,7 +6,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -87,7 +86,7 @@ func (s *search) try(name string, want target) bool {
 		return false
 	}
 	defer unix.Close(dir)
-	id, err := unix.InotifyAddWatch(s.probe, procfs.Self.Path("fd/"+strconv.Itoa(dir)+"/"+path.Base(name)), unix.IN_DELETE_SELF|unix.IN_DONT_FOLLOW)
+	id, err := unix.InotifyAddWatch(s.probe, procfs.Self.FD(dir)+"/"+path.Base(name), unix.IN_DELETE_SELF|unix.IN_DONT_FOLLOW)
 	if err != nil {
 		return false
 	}
@@ -113,7 +112,7 @@ func (s *search) decode(mount procfs.Mount, want target) bool {
 		return false
 	}
 	defer unix.Close(fd)
-	name, err := procfs.Self.Link("fd/" + strconv.Itoa(fd))
+	name, err := os.Readlink(procfs.Self.FD(fd))
 	return err == nil && s.try(name, want)
 }
 
