@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 	"unsafe"
@@ -82,13 +83,28 @@ func (t *fileTable) readTerminal(master int, out *descriptor.Terminal) error {
 	err = errors.Join(err,
 		ioctl(master, unix.TCGETS2, &out.Settings), ioctl(master, unix.TIOCGWINSZ, &out.Size),
 		ioctl(master, unix.TIOCGPTLCK, &locked), ioctl(master, unix.TIOCGPKT, &packet),
-		unix.Lstat(t.dir.Path("root/dev/pts/"+strconv.Itoa(out.Number)), &slave))
+		t.statInRoot("/dev/pts/"+strconv.Itoa(out.Number), &slave))
 	if err != nil {
 		return fmt.Errorf("read the terminal /dev/pts/%d: %w", out.Number, err)
 	}
 	out.Locked, out.Packet, out.Mode = locked != 0, packet != 0, slave.Mode&0o777
 	out.UID, out.GID = ids.ownerOf(&slave)
 	return nil
+}
+
+// statInRoot follows no link out of the process's root.
+func (t *fileTable) statInRoot(name string, st *unix.Stat_t) error {
+	root, err := os.Open(t.dir.Path("root"))
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	fd, err := unix.Openat2(int(root.Fd()), name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_SYMLINKS})
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return unix.Fstat(fd, st)
 }
 
 func ioctl[T any](fd int, request uintptr, arg *T) error {
