@@ -30,7 +30,7 @@ func (b *bench) smallFork() ([]row, error) {
 		{"  on a new node", seed.onNewNode((*bench).runm, libmitosis.ForkOptions{})},
 		{"  on one that has run another seed of the image", seed.reseeded(familiar)},
 	} {
-		ours, theirs, err := interleave(1+b.runs/2, far.timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
+		ours, theirs, err := interleave(1+(b.runs+1)/2, far.timer(b, plain, startUp), way(plain.osFork).timer(b, plain, startUp))
 		if err != nil {
 			return nil, err
 		}

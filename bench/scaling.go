@@ -160,7 +160,7 @@ func (b *bench) timeWith(w workload, s setup) (samples []float64, _ error) {
 			fork = seed.onNewNode(newRuntime, libmitosis.ForkOptions{Eager: s.eager})
 		}
 		if _, err = settled(0, seed.locally().timer(b, seed.parent, endToEnd)); err == nil {
-			samples, err = settled(b.runs/2, fork.timer(b, seed.parent, endToEnd))
+			samples, err = settled((b.runs+1)/2, fork.timer(b, seed.parent, endToEnd))
 		}
 		return err
 	})
