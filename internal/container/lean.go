@@ -21,7 +21,7 @@ import (
 )
 
 // lendTimeout is how long a cold start waits for a daemon, which it can do without.
-const lendTimeout = 250 * time.Millisecond
+const lendTimeout = time.Second
 
 // createToRun is create for a container that this process is about to start. If a
 // daemon runs, it tries the lean way first.
