@@ -40,7 +40,7 @@ KERNELS ?= 6.1 6.12
 
 # Emulation is slow, so the guest runs the tests that depend on the kernel or on
 # the version of cgroups.
-guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|AsConfined|ShareNo|NextDaemon|StartsByItself|SocketsFork|EventLoopsFork|TreesFork|HasForked|EventFiles|IdleRing
+guest_tests := Lifecycle|CanEndTheParent|NoRoom|ThreadsSignals|TimedWaits|MemoryBehaves|Ordinary|Clocks|ChildIsAsConfined|SpareIsAsConfined|ShareNo|NextDaemon|StartsByItself|TestSocketsFork|EventLoopsFork|TreesFork|HasForked|EventFiles|IdleRing
 
 # What every memory engine must pass. test-host runs these too.
 program_tests := ^Test(Program|Property|Case)|InstantOfItsPrepare|NeverTorn|MemoryBehaves|ChildCanFork|PreparedInTurn|MappedFiles|ManyChildren|CannotBeFetched|RestartLoses|DaemonsDie|CacheEvicts|Exported|TwentyHops
