@@ -108,7 +108,10 @@ static void use(void)
 
 	must(write(orders[1], "", 1) == 1 && waitpid(worker, &status, 0) == worker && !status);
 	must(holds(readonly, 4, 0, 3));
-	must(!shmdt(holed) && shmctl(removed, IPC_STAT, &s) < 0);
+	must(!shmdt(holed));
+	/* The daemon may hold the other's address space a moment past its exit, to sample it. */
+	while (!shmctl(removed, IPC_STAT, &s))
+		sched_yield();
 	if (!all)
 		return;
 
