@@ -16,7 +16,12 @@ import (
 	"github.com/runm-project/runm/internal/osthread"
 )
 
-const opens = unix.FAN_OPEN_PERM | unix.FAN_OPEN_EXEC_PERM
+const (
+	opens = unix.FAN_OPEN_PERM | unix.FAN_OPEN_EXEC_PERM
+
+	// Each open that waits for a fill takes a thread.
+	maxReaders = 1024
+)
 
 // Gate guards the placeholders of all of a node's children. It has one fanotify
 // group for them all, since to close one takes milliseconds. The zero value is
@@ -148,7 +153,7 @@ func (g *Gate) watchLeases() {
 
 // checkLease starts to fill a file that somebody is waiting for.
 func (p *placeholder) checkLease() {
-	if p.isWanted() {
+	if lease, err := fcntl(p.file, unix.F_GETLEASE, 0); err == nil && lease != unix.F_WRLCK {
 		p.start()
 	}
 }
@@ -164,7 +169,7 @@ func (g *Gate) watchOpens() {
 	_ = raw.Read(func(uintptr) (done bool) { // It returns at Close.
 		queued, _ := unix.IoctlGetInt(g.fd, unix.TIOCINQ)
 		for range queued / unix.FAN_EVENT_METADATA_LEN {
-			g.takeReader(readers)
+			readers <- struct{}{}
 			g.opens.Add(1)
 			g.workers.Go(func() {
 				defer g.opens.Add(-1)

@@ -1,6 +1,5 @@
 // Package placeholder gives a child a file's contents when it first uses the
-// file. It imports descriptor, engine, host, ledger, osthread, procfs, span
-// and stub.
+// file. It imports descriptor, engine, host, ledger, osthread, span and stub.
 //
 // A placeholder is a sparse file of the right size, on a tmpfs that ends with
 // the child. Two things keep everybody from its zeros. A write lease holds back
