@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"strings"
 	"syscall"
@@ -78,9 +79,11 @@ func run(config node.Config) error {
 		return err
 	}
 	config.Ready, config.Orders = notifier(), ordersFromSignals()
-	// Its heap is small and each fork leaves garbage, so collect less often.
+	// Each fork leaves garbage, so a small heap should be collected rarely. One of thousands
+	// of children should not grow to match. Ballast does both, and its pages are never touched.
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(400)
+		debug.SetGCPercent(50)
+		defer runtime.KeepAlive(make([]byte, 24<<20))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT)
 	defer stop()
