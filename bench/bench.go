@@ -72,8 +72,9 @@ func (b *bench) scoped(f func(*bench) error) error {
 	return errors.Join(err, inner.close())
 }
 
+// runsOf gives more to the workloads whose calls are short.
 func (b *bench) runsOf(w workload) int {
-	if w == hello || w == python("hello", 0) {
+	if slices.Contains([]workload{hello, python("hello", 0), python("json", 0), python("chameleon", 0)}, w) {
 		return b.runs
 	}
 	return b.heavyRuns
