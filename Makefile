@@ -77,7 +77,7 @@ integration := $(guest_env) env -C tests/integration $(guest)/integration.test -
 vpath %.c $(testdata)
 
 .PHONY: all install uninstall packages demo fetch test test-host test-guest test-engines test-programs test-faults fuzz test-systemd conformance bench lint clean distclean
-.PHONY: record test-arm64 guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
+.PHONY: record test-crash test-soak test-race test-arm64 guest-tests module test-kernel test-dkms test-kernel-programs bench-engines bench-kernel bench-rdma
 .NOTPARALLEL:
 
 all: bin/runm $(share)
@@ -144,8 +144,6 @@ test-faults: all
 fuzz:
 	@scripts/install-packages build
 	scripts/fuzz '$(or $(RUN),.)' $(FUZZTIME) $(tags) -exec "$(CURDIR)/scripts/as-root" $(TESTFLAGS)
-
-.PHONY: test-crash test-soak test-race
 
 test-crash: all
 	@scripts/install-packages build python

@@ -17,8 +17,6 @@ import (
 // Spare is a child that is complete before anybody has asked for it. It has no state
 // and no stdio, so it is no container yet. It ends in Claim and Publish, or in Discard.
 type Spare struct {
-	Pid int
-
 	request Request
 	scratch string // in place of a state directory
 	built   *built
@@ -47,7 +45,7 @@ func NewSpare(ctx context.Context, r Request) (*Spare, error) {
 		return resume(process)
 	}
 	err := r.create(ctx, func(dir string, b *built, resumed Resumed) error {
-		s.Pid, s.scratch, s.built, s.resumed = b.stub.Pid, dir, b, resumed
+		s.scratch, s.built, s.resumed = dir, b, resumed
 		return noteCgroup(dir, b.state.CgroupPaths)
 	})
 	if err != nil {

@@ -4,7 +4,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/opencontainers/cgroups"
@@ -31,7 +30,7 @@ func killWaitingInit(dir string, paths map[string]string) {
 func hasOpen(process procfs.Dir, file os.FileInfo) bool {
 	fds, _ := process.Numbers("fd") // One that has gone has none.
 	return slices.ContainsFunc(fds, func(fd int) bool {
-		info, err := os.Stat(process.Path("fd/" + strconv.Itoa(fd)))
+		info, err := os.Stat(process.FD(fd))
 		return err == nil && os.SameFile(info, file)
 	})
 }
