@@ -45,14 +45,23 @@ func (a *Agent) DaemonPid(_ None, pid *int) (err error) {
 }
 
 func (a *Agent) SignalDaemon(signal syscall.Signal, _ *None) error {
-	if signal == syscall.SIGKILL {
-		return a.node.KillDaemon()
-	}
 	pid, err := a.node.DaemonPid()
 	if err != nil {
 		return err
 	}
 	return syscall.Kill(pid, signal)
+}
+
+// KillDaemon returns when a stand-in has taken over. Until then the warden keeps the
+// daemon's links and grants, and peers go on reading by them.
+func (a *Agent) KillDaemon(None, *None) error {
+	if err := a.node.KillDaemon(); err != nil {
+		return err
+	}
+	if !a.node.DaemonAnswers() {
+		return errors.New("no stand-in has taken over")
+	}
+	return nil
 }
 
 func (a *Agent) Log(_ None, log *string) error {
@@ -113,11 +122,11 @@ func (a *Agent) ReadLine(id string, line *string) (err error) {
 	return err
 }
 
-// Wait also returns whatever line the container had still written.
+// Wait waits for a container to end, or to write another line.
 func (a *Agent) Wait(id string, result *testbed.Result) (err error) {
 	p := a.containers[id]
-	if result.Code, err = p.Wait(); err == nil {
-		result.Stdout, _ = p.ReadLine()
+	if result.Stdout, _ = p.ReadLine(); result.Stdout == "" {
+		result.Code, err = p.Wait()
 	}
 	result.Stderr = p.Stderr()
 	return err

@@ -110,6 +110,7 @@ func call[Reply any](m machine, method string, request any) (reply Reply) {
 }
 
 func (m machine) Log() string                  { return call[string](m, "Log", None{}) }
+func (m machine) Kill()                        { m.t.Helper(); call[None](m, "KillDaemon", None{}) }
 func (m machine) Signal(signal syscall.Signal) { call[None](m, "SignalDaemon", signal) }
 func (m machine) Shell(script string) string   { m.t.Helper(); return call[string](m, "Shell", script) }
 

@@ -110,7 +110,7 @@ func cut(m machine) {
 func TestChildThatLosesItsOriginIsKilledWithAReason(t *testing.T) {
 	for name, lose := range map[string]func(origin, target machine){
 		"cut link":  func(_, target machine) { cut(target) },
-		"dead peer": func(origin, _ machine) { origin.Signal(syscall.SIGKILL) },
+		"dead peer": func(origin, _ machine) { origin.Kill() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			origin, target := there(t, withRDMA...), here(t, withRDMA...)
