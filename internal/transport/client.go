@@ -5,8 +5,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 	"time"
+	"weak"
 
 	"github.com/runm-project/runm/internal/ref"
 )
@@ -33,7 +35,7 @@ type Client struct {
 	close context.CancelFunc
 
 	mu    sync.Mutex
-	peers map[string]*peer
+	peers map[string]weak.Pointer[peer] // Each lasts while it has a seed or a connection.
 }
 
 // NewClient returns a client, which dials only once it is asked for something.
@@ -49,7 +51,7 @@ func NewClient(cluster *ref.ClusterKey) (*Client, error) {
 		stallTimeout: stallTimeout,
 		workTimeout:  workTimeout,
 		idleTimeout:  idleTimeout,
-		peers:        make(map[string]*peer),
+		peers:        make(map[string]weak.Pointer[peer]),
 	}
 	c.open, c.close = context.WithCancel(context.Background())
 	return c, nil
@@ -81,10 +83,13 @@ func (c *Client) seedAt(r ref.Ref, addr string) *remoteSeed {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.peers[addr] == nil {
-		c.peers[addr] = newPeer(c, addr)
+	p := c.peers[addr].Value()
+	if p == nil {
+		maps.DeleteFunc(c.peers, func(_ string, old weak.Pointer[peer]) bool { return old.Value() == nil })
+		p = newPeer(c, addr)
+		c.peers[addr] = weak.Make(p)
 	}
-	return &remoteSeed{ref: &r, peer: c.peers[addr], lanes: newLanes()}
+	return &remoteSeed{ref: &r, peer: p, lanes: newLanes()}
 }
 
 // remoteSeed turns each call into a request.

@@ -44,6 +44,7 @@ type Server struct {
 	credentials *credentials
 
 	slots                       chan struct{} // one token for each connection
+	strangers                   strangers
 	handshakeTimeout, heartbeat time.Duration
 }
 
@@ -114,19 +115,20 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 
 // start serves conn in the background, if there is room for it.
 func (s *Server) start(ctx context.Context, conn net.Conn, connections *sync.WaitGroup) {
-	select {
-	case s.slots <- struct{}{}:
-		connections.Go(func() {
-			defer func() { <-s.slots }()
-			s.serveConn(ctx, conn)
-		})
-	default:
+	if len(s.slots) == cap(s.slots) && !s.strangers.closeOldest() {
 		s.log.Warn("refused a peer: too many connections", "peer", conn.RemoteAddr().String(), "limit", cap(s.slots))
 		_ = conn.Close()
+		return
 	}
+	s.slots <- struct{}{}
+	known := s.strangers.add(conn)
+	connections.Go(func() {
+		defer func() { <-s.slots }()
+		s.serveConn(ctx, conn, known)
+	})
 }
 
-func (s *Server) serveConn(serving context.Context, conn net.Conn) {
+func (s *Server) serveConn(serving context.Context, conn net.Conn, known func()) {
 	guarded := &guardedConn{Conn: conn, credentials: s.credentials}
 	sock := &socket{Conn: guarded, readPatience: serverIdleTimeout, writePatience: serverStallTimeout}
 	l := &link{socket: sock, tls: tls.Server(sock, s.config)}
@@ -137,7 +139,7 @@ func (s *Server) serveConn(serving context.Context, conn net.Conn) {
 
 	level, message := slog.LevelWarn, "refused a peer"
 	err := s.admit(ctx, l)
-	if err == nil {
+	if known(); err == nil {
 		guarded.peer = peerKey(l.tls.ConnectionState())
 		level, message = slog.LevelDebug, "lost a peer"
 		err = newSession(s, l, cancel).run(ctx)

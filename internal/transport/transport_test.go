@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"reflect"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -147,6 +148,30 @@ func TestServerBoundsConnections(t *testing.T) {
 	must(t, reclaim(t.Context(), p.seed()))
 	fails(t, reclaim(t.Context(), newClient(t, p.cluster).Seed(p.ref)), ErrUnreachable)
 	must(t, reclaim(t.Context(), p.seed()))
+}
+
+func TestStrangersMakeRoomForAPeer(t *testing.T) {
+	p := newPair(t, &patternSeed{}, func(p *pair) { p.server.slots, p.server.handshakeTimeout = make(chan struct{}, 2), time.Hour })
+	for range 5 {
+		conn, err := net.Dial("tcp", p.ref.Addr)
+		must(t, err)
+		defer conn.Close()
+	}
+	must(t, reclaim(t.Context(), p.seed()))
+}
+
+func TestClientForgetsOnlyTheNodesThatItNoLongerUses(t *testing.T) {
+	p := newPair(t, &patternSeed{})
+	must(t, reclaim(t.Context(), p.seed()))
+	for port := range 100 {
+		p.client.SeedAt(p.ref, fmt.Sprint("127.0.0.1:", port))
+	}
+	runtime.GC()
+	p.client.SeedAt(p.ref, "127.0.0.1:100")
+	must(t, reclaim(t.Context(), p.seed()))
+	if peers, dialled := len(p.client.peers), p.accepted.Load(); peers != 2 || dialled != 1 {
+		t.Errorf("it knows %d nodes, and has made %d connections", peers, dialled)
+	}
 }
 
 func TestServerDropsASilentClient(t *testing.T) {
