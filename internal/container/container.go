@@ -4,8 +4,8 @@
 // program can manage the other's containers.
 //
 // It serves a command that handles one container and exits: it takes over the
-// process's signals and reaps its children. Of runm it imports bundle, and
-// for children annotation, child, confine, control, ref, stub and leanpool.
+// process's signals and reaps its children. Of runm it imports bundle and procfs,
+// and for children annotation, child, confine, control, ref, stub and leanpool.
 package container
 
 import (
@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/child"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // killTimeout is how long a killed init may take to exit.
@@ -141,21 +142,22 @@ func destroy(root, id string, pid int) error {
 
 // killAndWait kills c's init, which need not be our child, and waits for it.
 func killAndWait(c *libcontainer.Container, pid int) error {
-	// Linux has pidfds since 5.3. Without one, poll ignores the -1 and sleeps.
-	pidfd, err := unix.PidfdOpen(pid, 0)
-	step := 100 * time.Millisecond
+	deadline := time.Now().Add(killTimeout)
+	pidfd, err := unix.PidfdOpen(pid, 0) // Linux has it since 5.3.
 	if err == nil {
 		defer unix.Close(pidfd)
-	} else {
-		pidfd, step = -1, time.Millisecond
 	}
 	// An error may only mean that init has just exited: the loop decides.
 	killErr := c.Signal(unix.SIGKILL)
-	for deadline := time.Now().Add(killTimeout); time.Now().Before(deadline); {
-		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, int(step.Milliseconds()))
-		if errors.Is(c.Signal(unix.Signal(0)), libcontainer.ErrNotRunning) {
-			return nil
-		}
+	// libcontainer looks only at the main thread, but any other keeps the cgroup busy.
+	if err == nil && killErr == nil {
+		procfs.AwaitExit(pidfd, killTimeout)
 	}
-	return errors.Join(errors.New("container init still running"), killErr)
+	for !errors.Is(c.Signal(unix.Signal(0)), libcontainer.ErrNotRunning) {
+		if time.Now().After(deadline) {
+			return errors.Join(errors.New("container init still running"), killErr)
+		}
+		time.Sleep(time.Millisecond)
+	}
+	return nil
 }

@@ -19,8 +19,10 @@ import (
 const (
 	opens = unix.FAN_OPEN_PERM | unix.FAN_OPEN_EXEC_PERM
 
-	// Each open that waits for a fill takes a thread.
-	maxReaders = 1024
+	// Each open that waits for a fill takes a thread, which the kernel wakes at every
+	// tick: a reader of a leased file has no other timeout (Linux 6.18). A thousand of
+	// them would take all the processors.
+	maxReaders = 64
 )
 
 // Gate guards the placeholders of all of a node's children. It has one fanotify
