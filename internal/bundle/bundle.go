@@ -53,9 +53,6 @@ type linuxSpec struct {
 	FreeBSD json.RawMessage `json:"freebsd,omitempty"`
 }
 
-// maxJSON is well above the 6 MiB of arguments and environment that execve takes.
-const maxJSON = 16 << 20
-
 // ReadJSON parses the value at the start of a file into v. The file may be as
 // editors on Windows save it, and a syntax error comes with its line.
 func ReadJSON(path string, v any) error {
@@ -69,7 +66,7 @@ func ReadJSON(path string, v any) error {
 
 // ReadJSONFrom is ReadJSON for a file that is open.
 func ReadJSONFrom(f *os.File, v any) error {
-	text, err := textfile.ReadFrom(f, maxJSON)
+	text, err := textfile.ReadFrom(f, textfile.MaxConfig)
 	if err != nil {
 		return err
 	}

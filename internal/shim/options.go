@@ -16,9 +16,6 @@ import (
 	"github.com/runm-project/runm/internal/textfile"
 )
 
-// maxFile is the size of the largest config.json that runm reads.
-const maxFile = 16 << 20
-
 // runmOptions turns the options that an engine gave into those of the stock task
 // service, with runm as the binary unless they name another.
 func runmOptions(given *anypb.Any) (*options.Options, error) {
@@ -61,7 +58,7 @@ func optionsTable(encoded []byte) ([]byte, error) {
 		return nil, err
 	}
 	if opts.ConfigPath != "" {
-		return textfile.Read(opts.ConfigPath, maxFile)
+		return textfile.Read(opts.ConfigPath, textfile.MaxConfig)
 	}
 	return opts.ConfigBody, nil
 }
@@ -76,7 +73,7 @@ func pack(opts *options.Options) (*anypb.Any, error) {
 // slice:prefix:name. nerdctl and the CRI write that on a systemd host, but tell
 // only runc's shim to use the systemd driver.
 func namesSystemdUnit(bundle string) (bool, error) {
-	data, err := textfile.Read(filepath.Join(bundle, "config.json"), maxFile)
+	data, err := textfile.Read(filepath.Join(bundle, "config.json"), textfile.MaxConfig)
 	if err != nil {
 		return false, err
 	}

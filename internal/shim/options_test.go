@@ -70,6 +70,21 @@ func TestTheCgroupsPathTellsTheDriver(t *testing.T) {
 	}
 }
 
+func TestFilesMayBeSavedAsOnWindows(t *testing.T) {
+	inUTF16 := func(text string) string {
+		return "\xff\xfe" + strings.Join(strings.Split(text+"\r\n", ""), "\x00") + "\x00"
+	}
+	dir := t.TempDir()
+	writeFile(t, dir, "config.json", inUTF16(`{"linux": {"cgroupsPath": "system.slice:nerdctl:web"}}`))
+	if unit, err := namesSystemdUnit(dir); err != nil || !unit {
+		t.Errorf("the bundle names a unit: %v, %v", unit, err)
+	}
+	file := writeFile(t, dir, "options.toml", inUTF16(`BinaryName = "/opt/runm"`))
+	if got, err := runmOptions(wrap(t, "runtimeoptions.v1.Options", &generic.Options{ConfigPath: file})); err != nil || got.BinaryName != "/opt/runm" {
+		t.Errorf("the options are %v, %v", got, err)
+	}
+}
+
 func wrap(t *testing.T, name string, message proto.Message) *anypb.Any {
 	t.Helper()
 	value, err := proto.Marshal(message)

@@ -14,6 +14,10 @@ import (
 	"unicode/utf16"
 )
 
+// MaxConfig is the limit of a config.json, and of the files like it. It is well above
+// the 6 MiB of arguments and environment that execve takes.
+const MaxConfig = 16 << 20
+
 // Read returns a file of up to limit bytes, as Decode does. Its error is a *fs.PathError.
 func Read(path string, limit int) ([]byte, error) {
 	f, err := os.Open(path)

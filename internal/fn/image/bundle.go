@@ -59,5 +59,5 @@ func readTrusted(path string) ([]byte, error) {
 	if !info.Mode().IsRegular() || info.Sys().(*syscall.Stat_t).Uid != 0 || info.Mode()&0o002 != 0 {
 		return nil, fmt.Errorf("%s must be a file of root's that others can't write; chown and chmod it", path)
 	}
-	return textfile.ReadFrom(file, maxConfig)
+	return textfile.ReadFrom(file, textfile.MaxConfig)
 }

@@ -25,7 +25,6 @@ const BundlePrefix = "bundle:"
 const (
 	configFile = "config.json"
 	rootfsDir  = "rootfs"
-	maxConfig  = 16 << 20 // as in runm
 )
 
 // Source is where images come from.
