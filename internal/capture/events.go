@@ -111,29 +111,5 @@ func (t *fileTable) isSemaphore(f *openFile, value uint64) (bool, error) {
 		return false, err
 	}
 	defer unix.Close(fd)
-	var word [8]byte
-	add := func(n uint64) {
-		if le.PutUint64(word[:], n); n > 0 && err == nil {
-			_, err = unix.Write(fd, word[:])
-		}
-	}
-	take := func() uint64 {
-		if err == nil {
-			_, err = unix.Read(fd, word[:])
-		}
-		return le.Uint64(word[:])
-	}
-
-	raised := max(value, 2)
-	add(raised - value)
-	if take() != 1 {
-		add(value)
-		return false, err
-	}
-	if value == 0 {
-		take()
-	} else {
-		add(value - (raised - 1))
-	}
-	return true, err
+	return takesOne(fd, value)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strconv"
 
@@ -91,21 +90,16 @@ func resetOfFile(d *descriptor.Descriptor, f *descriptor.File) string {
 
 // findLeftOut looks in the container's own /proc for what exec has started.
 func (j *job) findLeftOut() {
-	root, err := os.Open(j.dir.Path("root"))
+	proc, _, err := j.dir.Lookup("/proc", unix.RESOLVE_NO_SYMLINKS)
 	if err != nil {
 		return
 	}
-	defer root.Close()
-	proc, err := openIn(int(root.Fd()), "proc", unix.O_DIRECTORY, unix.RESOLVE_NO_SYMLINKS)
-	if err != nil {
-		return
-	}
-	defer proc.Close()
+	defer unix.Close(proc)
 	var fs unix.Statfs_t
-	if unix.Fstatfs(int(proc.Fd()), &fs) != nil || fs.Type != unix.PROC_SUPER_MAGIC {
+	if unix.Fstatfs(proc, &fs) != nil || fs.Type != unix.PROC_SUPER_MAGIC {
 		return
 	}
-	inner := procfs.Dir(pathOf(proc))
+	inner := procfs.Dir(procfs.Self.FD(proc))
 	for id := range inner.Processes() {
 		stat, err := procfs.Dir(inner.Path(strconv.Itoa(id))).Stat()
 		if err == nil && id != 1 && stat.Parent() == 0 {

@@ -53,6 +53,11 @@ func (t *thread) borrow(f func(*caller) error) error {
 // restore first moves the thread to a stop in the kernel's signal code: only
 // from there is an interrupted system call started again.
 func (c *caller) restore() error {
+	if c.overdue.Load() { // The signal came too late for its run, and would stop the program.
+		if _, err := c.call(unix.SYS_GETPID); err != nil && !errors.Is(err, errStrayed) {
+			return err
+		}
+	}
 	if err := c.ptrace(unix.PTRACE_INTERRUPT, 0, 0); err != nil {
 		return errExited
 	}
@@ -151,12 +156,16 @@ func (c *caller) runToSyscall() error {
 // enter runs the thread into the call that it is aimed at, and cancels any other.
 // Its seccomp filter is suspended, and the code lies in the container's memory.
 func (c *caller) enter(nr uintptr, args []uint64) error {
+	sent := make(chan struct{})
 	watchdog := time.AfterFunc(stopTimeout, func() {
-		c.overdue.Store(true)
-		c.signal(unix.SIGSTOP)
+		defer close(sent)
+		c.interrupt()
 	})
 	err := c.runToSyscall()
-	if watchdog.Stop(); err != nil || c.isEntering(nr, args...) {
+	if !watchdog.Stop() {
+		<-sent
+	}
+	if err != nil || c.isEntering(nr, args...) {
 		return err
 	}
 	if c.aim(callEntry+syscallLength, 0) != nil || c.runToSyscall() != nil {
@@ -164,6 +173,12 @@ func (c *caller) enter(nr uintptr, args []uint64) error {
 		return errExited
 	}
 	return errStrayed
+}
+
+// interrupt ends a run that is overdue. Only the tracer's own thread could use ptrace for that.
+func (c *caller) interrupt() {
+	c.overdue.Store(true)
+	c.signal(unix.SIGSTOP)
 }
 
 // isEntering reports whether the thread is stopped on its way into just that call.

@@ -76,6 +76,37 @@ func TestOnlyTheInjectedCallIsMade(t *testing.T) {
 	}
 }
 
+func TestLateWatchdogStopsNobody(t *testing.T) {
+	p, runsOn := stoppedCat(t)
+	must(t, p.main().borrow(func(c *caller) error {
+		_, err := c.call(unix.SYS_GETPID)
+		c.interrupt()
+		return err
+	}))
+	if pending := p.dir.Record("status").Number("SigPnd", 16); pending != 0 {
+		t.Fatalf("the signals %#x are pending", pending)
+	}
+	runsOn()
+}
+
+func TestProgramIsNoShadowByItsNameAlone(t *testing.T) {
+	p, runsOn := stoppedCat(t)
+	var s *shadow
+	must(t, p.main().borrow(func(c *caller) (err error) {
+		if _, err = c.exchange([]byte(shadowName+"\x00"), unix.SYS_PRCTL, unix.PR_SET_NAME, c.buffer()); err == nil {
+			s, err = castShadow(c)
+		}
+		return err
+	}))
+	defer s.end()
+	for dir, want := range map[procfs.Dir]bool{p.dir: false, s.dir: true} {
+		if stat, err := dir.Stat(); err != nil || stat.Name != shadowName || isShadow(dir, stat) != want {
+			t.Errorf("%+v (%v) is mistaken", stat, err)
+		}
+	}
+	runsOn()
+}
+
 func TestSignalIsForOneThreadAlone(t *testing.T) {
 	p, runsOn := stoppedCat(t)
 	p.main().signal(unix.SIGWINCH)

@@ -88,7 +88,7 @@ func (j *job) trace(ctx context.Context, done chan<- error) (ended []int) {
 
 // explain looks whether a process has died. Whatever else failed, that is why.
 func (j *job) explain(err error) error {
-	if _, statErr := j.dir.Stat(); isShortage(statErr) { // Then any process looks dead.
+	if _, statErr := j.dir.Stat(); procfs.IsShortage(statErr) { // Then any process looks dead.
 		return statErr
 	}
 	if isDying(j.dir) {

@@ -114,29 +114,8 @@ func (j *job) addPOSIXQueue(p *process, dir int, path, name string) error {
 	if err := j.countQueued(queued, attr.messages); err != nil || attr.messages == 0 || j.dry {
 		return err
 	}
-	if q.Messages, err = copyMessages(fd, attr.maxMessage); err != nil {
+	if q.Messages, err = copyMessages(fd, attr.messages, queued, attr.maxMessage); err != nil {
 		return fmt.Errorf("copy the message queue %s: %w", path, err)
 	}
 	return nil
-}
-
-// copyMessages takes them out and puts them back: there is no way to peek.
-func copyMessages(fd int, maxSize uint64) (messages []descriptor.IPCMessage, err error) {
-	for b := make([]byte, maxSize); ; {
-		var priority uint32
-		n, _, errno := unix.Syscall6(unix.SYS_MQ_TIMEDRECEIVE, uintptr(fd), uintptr(unsafe.Pointer(&b[0])), uintptr(len(b)), uintptr(unsafe.Pointer(&priority)), 0, 0)
-		if errno != 0 {
-			if errno != unix.EAGAIN {
-				err = errno
-			}
-			break
-		}
-		messages = append(messages, descriptor.IPCMessage{Type: uint64(priority), Text: append([]byte(nil), b[:n]...)})
-	}
-	for _, m := range messages {
-		if _, _, errno := unix.Syscall6(unix.SYS_MQ_TIMEDSEND, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(m.Text))), uintptr(len(m.Text)), uintptr(m.Type), 0, 0); errno != 0 {
-			err = errno
-		}
-	}
-	return messages, err
 }

@@ -44,12 +44,12 @@ func (p *process) otherName(link string, st *unix.Stat_t) string {
 	if st.Nlink == 0 {
 		return ""
 	}
-	root, err := os.Open(p.dir.Path("root"))
+	found, _, err := p.dir.Lookup(path.Dir(link), unix.RESOLVE_NO_SYMLINKS)
 	if err != nil {
 		return ""
 	}
-	defer root.Close()
-	dir, err := openIn(int(root.Fd()), path.Dir(link), unix.O_DIRECTORY, unix.RESOLVE_IN_ROOT|unix.RESOLVE_NO_SYMLINKS)
+	defer unix.Close(found)
+	dir, err := openIn(found, ".", unix.O_DIRECTORY, 0)
 	if err != nil {
 		return ""
 	}

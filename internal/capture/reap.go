@@ -76,7 +76,7 @@ func (c cast) findShadows(named bool) (pids []int) {
 	}
 	for _, pid := range descendants(c.Pid) {
 		stat, err := procfs.Process(pid).Stat()
-		if err == nil && (stat.Name == shadowName || !named && stat.ExitSignal() == 0 && stat.StartTime() >= c.Since) {
+		if err == nil && (isNamedShadow(procfs.Process(pid), stat) || !named && stat.ExitSignal() == 0 && stat.StartTime() >= c.Since) {
 			pids = append(pids, pid)
 		}
 	}
@@ -103,17 +103,12 @@ func (c *Capturer) reapAll(init int, shadows []int) {
 		for pause := time.Millisecond; pause < time.Minute; pause *= 2 {
 			// After a failure, only the end of its tracer is sure to let a thread go.
 			err := osthread.Run(func() error { return c.reap(init, procfs.Process(pid)) })
-			if !errors.Is(err, errUnsettled) && !errors.Is(err, errStrayed) && !isShortage(err) {
+			if !errors.Is(err, errUnsettled) && !errors.Is(err, errStrayed) && !procfs.IsShortage(err) {
 				break
 			}
 			time.Sleep(pause)
 		}
 	}
-}
-
-// isShortage reports whether an error says more of the daemon than of the parent.
-func isShortage(err error) bool {
-	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
 }
 
 func (c *Capturer) reap(init int, shadow procfs.Dir) error {
@@ -123,7 +118,7 @@ func (c *Capturer) reap(init int, shadow procfs.Dir) error {
 	}
 	defer release()
 	zombie, err := shadow.Stat()
-	if err != nil || zombie.State != 'Z' || !isShadow(zombie) {
+	if err != nil || zombie.State != 'Z' || !isShadow(shadow, zombie) {
 		return err
 	}
 	status := shadow.Record("status")

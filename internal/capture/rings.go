@@ -121,10 +121,8 @@ func isDirect(fd int, ring *descriptor.Ring) (bool, error) {
 		return false, err
 	}
 	defer r.Close()
-	head, tail := r.Get(r.Head), r.Get(r.Tail)
-	r.Set(r.Head, tail-2)
-	text, err := procfs.Self.Read("fdinfo/" + strconv.Itoa(fd))
-	r.Set(r.Head, head)
+	tail := r.Get(r.Tail)
+	text, err := infoWith(procfs.Self.Path("fdinfo/"+strconv.Itoa(fd)), (*uint32)(unsafe.Pointer(&r.Queues[r.Head])), tail-2)
 
 	var listed []uint32
 	for line := range strings.Lines(string(text)) {

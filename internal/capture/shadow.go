@@ -180,6 +180,15 @@ func (s *shadow) end() {
 
 // isShadow reports whether a process is an earlier prepare's shadow. An orphan
 // has an exit signal, and one that died early has no name yet.
-func isShadow(stat *procfs.Stat) bool {
-	return stat.Name == shadowName || stat.ExitSignal() == 0 && stat.State == 'Z'
+func isShadow(dir procfs.Dir, stat *procfs.Stat) bool {
+	return isNamedShadow(dir, stat) || stat.ExitSignal() == 0 && stat.State == 'Z'
+}
+
+// isNamedShadow tells one from a program of the same name by its having no descriptors.
+func isNamedShadow(dir procfs.Dir, stat *procfs.Stat) bool {
+	if stat.Name != shadowName {
+		return false
+	}
+	fds, _ := dir.Numbers("fd") // It may have gone.
+	return len(fds) == 0
 }

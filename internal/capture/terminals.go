@@ -3,7 +3,6 @@ package capture
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strconv"
 	"unsafe"
@@ -78,33 +77,18 @@ func (t *fileTable) describeTerminalEnd(f *openFile) (descriptor.File, error) {
 
 func (t *fileTable) readTerminal(master int, out *descriptor.Terminal) error {
 	var locked, packet int32
-	var slave unix.Stat_t
+	found, slave, lookupErr := t.dir.Lookup("/dev/pts/"+strconv.Itoa(out.Number), unix.RESOLVE_NO_SYMLINKS)
+	defer unix.Close(found)
 	ids, err := readIDMaps(t.dir)
-	err = errors.Join(err,
+	err = errors.Join(err, lookupErr,
 		ioctl(master, unix.TCGETS2, &out.Settings), ioctl(master, unix.TIOCGWINSZ, &out.Size),
-		ioctl(master, unix.TIOCGPTLCK, &locked), ioctl(master, unix.TIOCGPKT, &packet),
-		t.statInRoot("/dev/pts/"+strconv.Itoa(out.Number), &slave))
+		ioctl(master, unix.TIOCGPTLCK, &locked), ioctl(master, unix.TIOCGPKT, &packet))
 	if err != nil {
 		return fmt.Errorf("read the terminal /dev/pts/%d: %w", out.Number, err)
 	}
 	out.Locked, out.Packet, out.Mode = locked != 0, packet != 0, slave.Mode&0o777
 	out.UID, out.GID = ids.ownerOf(&slave)
 	return nil
-}
-
-// statInRoot follows no link out of the process's root.
-func (t *fileTable) statInRoot(name string, st *unix.Stat_t) error {
-	root, err := os.Open(t.dir.Path("root"))
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	fd, err := unix.Openat2(int(root.Fd()), name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_SYMLINKS})
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	return unix.Fstat(fd, st)
 }
 
 func ioctl[T any](fd int, request uintptr, arg *T) error {

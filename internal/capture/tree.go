@@ -79,7 +79,7 @@ func (t *tree) stopChildren(ctx context.Context, known map[int]bool) (changed bo
 				continue
 			}
 			stat, err := procfs.Process(pid).Stat()
-			if err == nil && isShadow(stat) {
+			if err == nil && isShadow(procfs.Process(pid), stat) {
 				continue
 			}
 			changed = true

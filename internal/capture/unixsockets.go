@@ -8,7 +8,6 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -67,10 +66,6 @@ func (s *socket) peekAll(kind int) (messages []descriptor.Message, senders [][]b
 		return nil, nil
 	}
 	offset := s.number(unix.SOL_SOCKET, unix.SO_PEEK_OFF)
-	seek := func(to int) {
-		s.err = errors.Join(s.err, unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_PEEK_OFF, to))
-	}
-	defer seek(offset)
 
 	// The end of a connection looks like an empty message.
 	untilEmpty := kind == unix.SOCK_DGRAM || kind == unix.SOCK_SEQPACKET && !s.polls(unix.POLLRDHUP)
@@ -78,21 +73,16 @@ func (s *socket) peekAll(kind int) (messages []descriptor.Message, senders [][]b
 	s.err = errors.Join(s.err, err)
 	buf := make([]byte, 64<<10)
 	for at := 0; s.err == nil && (at < total || untilEmpty); {
-		seek(at)
-		from, size := make([]byte, unix.SizeofSockaddrAny), uint32(unix.SizeofSockaddrAny)
-		n, _, errno := unix.Syscall6(unix.SYS_RECVFROM, uintptr(s.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)),
-			unix.MSG_PEEK|unix.MSG_DONTWAIT|unix.MSG_TRUNC, uintptr(unsafe.Pointer(&from[0])), uintptr(unsafe.Pointer(&size)))
-		switch {
-		case errno == unix.EAGAIN && untilEmpty:
+		switch n, sender, err := peekAt(s.fd, at, offset, buf); {
+		case errors.Is(err, unix.EAGAIN) && untilEmpty:
 			return messages, senders
-		case errno == unix.EINTR:
-		case errno != 0:
-			s.err = errors.Join(s.err, fmt.Errorf("read its queue: %w", errno))
-		case int(n) > len(buf):
+		case err != nil:
+			s.err = errors.Join(s.err, fmt.Errorf("read its queue: %w", err))
+		case n > len(buf):
 			buf = make([]byte, n)
 		default:
-			messages, senders = append(messages, descriptor.Message{Data: slices.Clone(buf[:n])}), append(senders, nameIn(from, size))
-			at += int(n)
+			messages, senders = append(messages, descriptor.Message{Data: slices.Clone(buf[:n])}), append(senders, sender)
+			at += n
 		}
 	}
 	return messages, senders
@@ -179,16 +169,10 @@ func (t *fileTable) describeName(s *socket, out *descriptor.Socket) (obstacle st
 
 // leadsTo reports whether a path in the process's root is that of a file.
 func (p *process) leadsTo(name string, file *unix.Stat_t) bool {
-	root, err := unix.Open(p.dir.Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0)
+	found, st, err := p.dir.Lookup(name, 0)
 	if err != nil {
 		return false
 	}
-	defer unix.Close(root)
-	found, err := unix.Openat2(root, name, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT})
-	if err != nil {
-		return false
-	}
-	defer unix.Close(found)
-	var st unix.Stat_t
-	return unix.Fstat(found, &st) == nil && st.Dev == file.Dev && st.Ino == file.Ino
+	unix.Close(found)
+	return st.Dev == file.Dev && st.Ino == file.Ino
 }

@@ -106,13 +106,7 @@ func environment(given []string, home func() (string, error)) (env []string, _ e
 // findHome looks a user up in the container whose init is pid.
 func findHome(pid, uid int) (string, error) {
 	const maxSize = 1 << 20
-	root, err := unix.Open(procfs.Process(pid).Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return "", err
-	}
-	defer unix.Close(root)
-	// It is opened for reading only once it is known to be no device.
-	fd, err := unix.Openat2(root, "/etc/passwd", &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_SYMLINKS})
+	fd, st, err := procfs.Process(pid).Lookup("/etc/passwd", unix.RESOLVE_NO_SYMLINKS)
 	if errors.Is(err, unix.ENOENT) {
 		return "/", nil
 	}
@@ -120,8 +114,7 @@ func findHome(pid, uid int) (string, error) {
 		return "", fmt.Errorf("open /etc/passwd: %w", err)
 	}
 	defer unix.Close(fd)
-	var st unix.Stat_t
-	if err := unix.Fstat(fd, &st); err != nil || st.Mode&unix.S_IFMT != unix.S_IFREG || st.Size > maxSize {
+	if st.Mode&unix.S_IFMT != unix.S_IFREG || st.Size > maxSize {
 		return "", errors.New("/etc/passwd is no small file")
 	}
 	file, err := os.Open(procfs.Self.FD(fd))

@@ -2,7 +2,6 @@ package child
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -32,7 +31,7 @@ func (r *Request) CanBeSpare() bool {
 }
 
 // NewSpare is Create for a request that CanBeSpare, and has no stdio. Its Root is a
-// scratch directory, from which RemoveUnfinished deletes a spare whose owner has died.
+// scratch directory, which RemoveUnfinished clears in the end, also if the owner has died.
 func NewSpare(ctx context.Context, r Request) (*Spare, error) {
 	s := new(Spare)
 	resume := r.Resume
@@ -94,14 +93,14 @@ func (s *Spare) Publish(dir string) error {
 }
 
 // Close frees what a published spare no longer needs. The caller is its parent.
-func (s *Spare) Close() error {
+func (s *Spare) Close() {
 	s.null.Close()
 	s.built.stub.Close()
-	return os.RemoveAll(s.scratch)
 }
 
-// Discard ends a spare, and leaves nothing but the directory of a Claim.
+// Discard ends a spare, and leaves nothing but its directories.
 func (s *Spare) Discard() error {
 	s.built.stub.Discard()
-	return errors.Join(s.built.remove(), s.Close())
+	defer s.Close()
+	return s.built.remove()
 }

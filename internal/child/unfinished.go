@@ -2,12 +2,12 @@ package child
 
 import (
 	"encoding/json"
-	"errors"
 	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/cgroups"
-	"golang.org/x/sys/unix"
+
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 // unfinishedFile names the cgroup of a child that has no state yet, in case its builder
@@ -36,7 +36,7 @@ func RemoveUnfinished(root, id string) error {
 		killIf(record.Pid, record.alive)
 	}
 	data, err := os.ReadFile(filepath.Join(dir, unfinishedFile))
-	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM) {
+	if procfs.IsShortage(err) {
 		return err
 	}
 	var left unfinished

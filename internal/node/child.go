@@ -19,6 +19,7 @@ import (
 	"github.com/runm-project/runm/internal/host"
 	"github.com/runm-project/runm/internal/ledger"
 	"github.com/runm-project/runm/internal/placeholder"
+	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/span"
 	"github.com/runm-project/runm/internal/store"
@@ -272,7 +273,7 @@ func withFD(file *os.File, f func(fd int)) {
 func (c *liveChild) awaitExit() {
 	// If the poller had no room for it, to return would unguard its memory.
 	for done := pollExit(c.pidfd) == nil; !done; {
-		done = hasExited(c.pidfd.Fd(), -1)
+		done = procfs.AwaitExit(int(c.pidfd.Fd()), procfs.Forever)
 	}
 }
 
@@ -282,10 +283,5 @@ func pollExit(pidfd *os.File) error {
 	if err != nil {
 		return err
 	}
-	return raw.Read(func(fd uintptr) bool { return hasExited(fd, 0) })
-}
-
-func hasExited(pidfd uintptr, timeout int) bool {
-	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, timeout)
-	return n > 0
+	return raw.Read(func(fd uintptr) bool { return procfs.AwaitExit(int(fd), 0) })
 }

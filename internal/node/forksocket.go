@@ -93,7 +93,7 @@ func (n *node) runForkSocket(f *forkSocket) (created func()) {
 func (n *node) inheritForkSockets(estate *ledger.Estate) (starts []func(), _ error) {
 	for _, left := range estate.All("fork-socket") {
 		f := new(forkSocket)
-		_, err := ledger.Read[[]string](left, &f.savedForkSocket) // It needs none of the changes.
+		_, err := ledger.Read[struct{}](left, &f.savedForkSocket)
 		if err != nil {
 			return nil, err
 		}

@@ -93,10 +93,7 @@ func (n *node) deleteOrphan(c control.Container) {
 	}
 	n.background.Go(func() {
 		for pause := 10 * time.Millisecond; err != nil && pause < time.Minute && n.ctx.Err() == nil; pause *= 2 {
-			select {
-			case <-time.After(pause):
-			case <-n.ctx.Done():
-			}
+			_ = sleep(n.ctx, pause) // A daemon that is ending tries once more.
 			err = try()
 		}
 		if err != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/runm-project/runm/internal/confine"
 	"github.com/runm-project/runm/internal/control"
 	"github.com/runm-project/runm/internal/ledger"
+	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/resume"
 	"github.com/runm-project/runm/internal/store"
 	"github.com/runm-project/runm/internal/stub"
@@ -134,7 +135,7 @@ func (s *spare) serves(ctx context.Context, plan *blueprint) bool {
 		return false
 	}
 	return s.container != nil && (plan == s.blueprint || reflect.DeepEqual(plan.spec, s.blueprint.spec)) &&
-		s.stamps.hold() && !hasExited(uintptr(ledger.Of(s.child.pidfd)), 0)
+		s.stamps.hold() && !procfs.AwaitExit(int(ledger.Of(s.child.pidfd)), 0)
 }
 
 // claim makes the spare a child of b, which is still to be started. The caller
@@ -184,7 +185,7 @@ func (s *spare) discard() {
 		s.child.kill(nil)
 		s.child.awaitExit()
 		s.child.abandon()
-		_ = s.container.Discard() // free tries again.
+		_ = s.container.Discard() // free removes what is left.
 		s.container = nil
 	}
 	s.free()
@@ -200,7 +201,7 @@ func (s *spare) free() {
 func (s *spare) release() {
 	s.cancel()
 	if s.container != nil {
-		_ = s.container.Close() // It is tried again.
+		s.container.Close()
 	}
 	if s.scratch.ID != "" {
 		s.deleteOrphan(s.scratch)

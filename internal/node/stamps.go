@@ -83,13 +83,13 @@ func stampOutside(dir string, config *configs.Config, d *descriptor.Descriptor) 
 
 // stampInside comes before the stub, whose pid is given, is resumed.
 func (s *stamps) stampInside(pid int) (err error) {
-	if s.root, err = unix.Open(procfs.Process(pid).Path("root"), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+	if s.root, err = procfs.Process(pid).Root(); err != nil {
 		return fmt.Errorf("open the spare's root: %w", err)
 	}
 	for _, w := range s.wanted {
 		w.dir, w.path = s.root, "./"+w.path
 		// A link would lead stat out of that root.
-		fd, err := unix.Openat2(w.dir, w.path, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
+		fd, _, err := procfs.Lookup(w.dir, w.path, unix.RESOLVE_NO_SYMLINKS)
 		if errors.Is(err, unix.ELOOP) {
 			return errNoSpare
 		}

@@ -13,7 +13,7 @@ func TestStoredRecordsOpen(t *testing.T) {
 	stored.KeepRecord[savedNode, bool](t, "node")
 	stored.KeepRecord[savedSeed, savedLife](t, seedKind)
 	stored.KeepRecord[savedChild, phase](t, "child")
-	stored.KeepRecord[savedForkSocket, []string](t, "fork-socket")
+	stored.KeepRecord[savedForkSocket, struct{}](t, "fork-socket")
 	stored.KeepRecord[control.Container, struct{}](t, buildKind)
 
 	if phases := [...]phase{created, starting, started}; phases != [...]phase{0, 1, 2} {

@@ -55,6 +55,11 @@ func (d Dir) Read(name string) ([]byte, error) {
 	}
 }
 
+// IsShortage reports whether a failure says more of the reader than of the file.
+func IsShortage(err error) bool {
+	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
+}
+
 // Link returns the target of a symbolic link.
 func (d Dir) Link(name string) (string, error) { return os.Readlink(d.Path(name)) }
 

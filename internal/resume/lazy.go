@@ -76,7 +76,7 @@ func addPlaceholders(r Request, root int, changes []change, own ownFiles) error 
 		if !c.lazy {
 			continue
 		}
-		fd, _, err := lookupLink(root, c.Path)
+		fd, _, err := procfs.LookupLink(root, c.Path)
 		if err != nil {
 			return fmt.Errorf("find %s: %w", c.Path, err)
 		}

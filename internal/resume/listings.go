@@ -29,7 +29,7 @@ func findListingEnds(root int, files []descriptor.File) (map[string]int64, error
 
 // listingEnd reads all of a directory: few file systems can seek to its end.
 func listingEnd(root int, path string) (int64, error) {
-	place, _, err := lookup(root, path, 0)
+	place, _, err := procfs.Lookup(root, path, 0)
 	if err != nil {
 		return 0, err
 	}

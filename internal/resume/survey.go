@@ -36,7 +36,7 @@ type findings struct {
 // survey looks at the container, once it has the files that the parent wrote.
 func survey(ctx context.Context, r Request) (*findings, error) {
 	process := procfs.Process(r.Stub.Pid)
-	root, err := unix.Open(process.Path("root"), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	root, err := process.Root()
 	if err != nil {
 		return nil, fmt.Errorf("open the child's root: %w", err)
 	}
@@ -85,34 +85,6 @@ func survey(ctx context.Context, r Request) (*findings, error) {
 	return f, nil
 }
 
-// lookup finds a path inside root, and never leaves it.
-func lookup(root int, path string, resolve uint64) (int, unix.Stat_t, error) {
-	return lookupWith(root, path, 0, resolve)
-}
-
-// lookupLink is lookup with no symbolic link on the way, but for the path itself.
-func lookupLink(root int, path string) (int, unix.Stat_t, error) {
-	return lookupWith(root, path, unix.O_NOFOLLOW, unix.RESOLVE_NO_SYMLINKS)
-}
-
-func lookupWith(root int, path string, flags, resolve uint64) (fd int, st unix.Stat_t, err error) {
-	how := unix.OpenHow{Flags: flags | unix.O_PATH | unix.O_CLOEXEC, Resolve: resolve | unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
-	// EAGAIN means that a mount or a rename, anywhere, raced with a "..".
-	for range 128 {
-		if fd, err = unix.Openat2(root, path, &how); !errors.Is(err, unix.EAGAIN) {
-			break
-		}
-	}
-	if err != nil {
-		return -1, st, err
-	}
-	if err := unix.Fstat(fd, &st); err != nil {
-		unix.Close(fd)
-		return -1, st, err
-	}
-	return fd, st, nil
-}
-
 // findMappedFiles says which files the root has, byte for byte. Any doubt means
 // no: the seed has them all.
 func findMappedFiles(root int, files []descriptor.MappedFile, given map[string]bool, digests *digest.Cache) []bool {
@@ -124,7 +96,7 @@ func findMappedFiles(root int, files []descriptor.MappedFile, given map[string]b
 			same[i] = there
 			continue
 		}
-		fd, st, err := lookup(root, f.Path, unix.RESOLVE_NO_SYMLINKS)
+		fd, st, err := procfs.Lookup(root, f.Path, unix.RESOLVE_NO_SYMLINKS)
 		if err != nil {
 			continue
 		}
@@ -152,7 +124,7 @@ func findMappedFiles(root int, files []descriptor.MappedFile, given map[string]b
 // another kind of thing, and says so in the user's terms.
 func checkNamedFiles(root int, d *descriptor.Descriptor) error {
 	check := func(path string, want uint32, use string) error {
-		fd, st, err := lookup(root, path, 0)
+		fd, st, err := procfs.Lookup(root, path, 0)
 		if err == nil {
 			unix.Close(fd)
 			if st.Mode&unix.S_IFMT != want {

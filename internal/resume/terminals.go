@@ -37,7 +37,7 @@ func (t *terminals) look(r Request, root int) error {
 	if len(d.Terminals) == 0 {
 		return nil
 	}
-	dir, _, err := lookup(root, "/dev/pts", 0)
+	dir, _, err := procfs.Lookup(root, "/dev/pts", 0)
 	if err != nil {
 		return fmt.Errorf("the child's root lacks /dev/pts, where the parent had a terminal (%w); give its bundle a devpts mount", err)
 	}

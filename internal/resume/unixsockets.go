@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/runm-project/runm/internal/descriptor"
+	"github.com/runm-project/runm/internal/procfs"
 	"github.com/runm-project/runm/internal/stub"
 )
 
@@ -77,7 +78,7 @@ func staleSockets(r Request, root int) (map[string]bool, error) {
 		if name == "" {
 			continue
 		}
-		fd, st, err := lookupLink(root, name)
+		fd, st, err := procfs.LookupLink(root, name)
 		if err != nil {
 			continue
 		}

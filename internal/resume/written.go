@@ -124,7 +124,7 @@ func findChanges(written []descriptor.Written, root int, own ownFiles) ([]change
 func (c *change) compare(root int, own ownFiles) error {
 	var list func(name string, top bool) error
 	list = func(name string, top bool) error {
-		fd, st, err := lookupLink(root, name)
+		fd, st, err := procfs.LookupLink(root, name)
 		if errors.Is(err, unix.ENOENT) {
 			return nil
 		}

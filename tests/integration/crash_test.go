@@ -29,6 +29,7 @@ type scene struct {
 
 	id      string // for the child
 	command *process
+	daemon  int      // its pid, if the command is to lose it
 	struck  []string // since the last census
 }
 
@@ -68,6 +69,11 @@ func ofStubs(s *scene) testbed.Trap {
 	return testbed.Trap{Pids: []int{s.command.Pid(), s.node.DaemonPid()}, Offspring: true}
 }
 
+func ofErrands(s *scene) testbed.Trap {
+	s.daemon = s.node.DaemonPid()
+	return testbed.Trap{Pids: []int{s.daemon}, Offspring: true}
+}
+
 // A mishap is a fault, and the steps at which it may strike.
 type mishap struct {
 	name   string
@@ -89,6 +95,10 @@ func killRunm(s *scene) testbed.Strike {
 	}
 }
 
+func killDaemon(s *scene) testbed.Strike {
+	return func(int) (func() error, error) { return testbed.Kill(s.daemon) }
+}
+
 func shortOf(controller string) func(*scene) testbed.Strike {
 	return func(s *scene) testbed.Strike {
 		shortage, err := testbed.NewShortage(controller)
@@ -103,6 +113,7 @@ func TestCrashAtAnyStepLeavesNothing(t *testing.T) {
 		mishap{"runm", ofRunm, testbed.Changes, kill, []act{libcontainerAct, runAct, prepareAct, forkAct, coldAct}},
 		mishap{"caller", ofDaemon, testbed.Changes, killRunm, []act{runAct, prepareAct, forkAct, spareAct}},
 		mishap{"daemon", ofDaemon, testbed.Changes, kill, []act{prepareAct, runAct, remoteAct}},
+		mishap{"errand", ofErrands, testbed.Changes, killDaemon, []act{prepareAct}},
 		mishap{"builder", ofDaemon, testbed.Changes, kill, []act{forkAct, spareAct}},
 		mishap{"stub", ofStubs, testbed.Changes, kill, []act{runAct, libcontainerAct, forkAct}},
 	)

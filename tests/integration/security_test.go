@@ -143,6 +143,24 @@ func TestLinksLeadNeitherAPrepareNorAForkOutOfTheRoot(t *testing.T) {
 	}
 }
 
+func TestDryRunFollowsNoLinkToTheMachinesProcesses(t *testing.T) {
+	node := newNode(t)
+	parent := node.Warm(overlaid(pythonBundle(t, "holder.py").Edit(func(s *specs.Spec) {
+		s.Mounts[slices.IndexFunc(s.Mounts, func(m specs.Mount) bool { return m.Destination == "/proc" })].Destination = "/elsewhere"
+		s.Root.Readonly, s.Linux.MaskedPaths, s.Linux.ReadonlyPaths = false, nil, nil
+	})))
+	// Followed from outside the root, this leads to a list that has a process with no parent.
+	other := node.Warm(pythonBundle(t, "holder.py"))
+	visitor := node.Start("exec", other.ID, "sh", "-c", "echo here; read line")
+	visitor.Expect("here")
+	defer visitor.CloseStdin()
+	parent.Evaluates(fmt.Sprintf(`os.path.isdir("/proc") and os.rmdir("/proc"), os.symlink("/proc/%d/root/proc", "/proc")`, node.State(other.ID).Pid))
+
+	if report := node.Runm("checkpoint", "--remote-prepare", "--dry-run", parent.ID).OK(); strings.Contains(report, "exec") {
+		t.Errorf("the report has another container's process:\n%s", report)
+	}
+}
+
 // spellings returns a key that is given in hex in the forms that a leak would take.
 func spellings(t *testing.T, key string) [][]byte {
 	raw, err := hex.DecodeString(key)

@@ -1,9 +1,13 @@
 /*
  * A parent with a little of everything: a heap, a thread, a subprocess, a signal
- * mask, a written file and pipes. It checks them all for each line of its input,
- * and once more at the end.
+ * mask, a written file, pipes, and queues that a prepare must disturb to read. It
+ * checks them all for each line of its input, and once more at the end.
  */
 #include "subject.h"
+
+#include <mqueue.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
 
 #define PAGES 128
 
@@ -13,7 +17,7 @@ struct echo {
 
 static char *heap;
 static struct echo thread, subprocess;
-static int file;
+static int file, queue, pair[2], counter;
 
 static int is_intact(void)
 {
@@ -46,6 +50,23 @@ static int ask(struct echo *e)
 	return byte;
 }
 
+static void fill_queues(void)
+{
+	must(!mq_send(queue, "a", 1, 0) && !mq_send(queue, "b", 1, 0));
+	must(write(pair[1], "c", 1) == 1 && !eventfd_write(counter, 1));
+}
+
+static void empty_queues(void)
+{
+	eventfd_t count;
+	char got[5] = "";
+
+	must(mq_receive(queue, got, 1, NULL) == 1 && mq_receive(queue, got + 1, 1, NULL) == 1);
+	must(recv(pair[0], got + 2, 1, MSG_PEEK) == 1 && recv(pair[0], got + 2, 1, MSG_PEEK) == 1);
+	must(read(pair[0], got + 3, 1) == 1 && !strcmp(got, "abcc"));
+	must(!eventfd_read(counter, &count) && count == 1);
+}
+
 static void check(void)
 {
 	static uint64_t copy[PAGES * PAGE / 8];
@@ -54,6 +75,8 @@ static void check(void)
 	must(ask(&thread));
 	must(ask(&subprocess));
 	must(pread(file, copy, sizeof(copy), 0) == sizeof(copy) && holds(copy, 1, 0, PAGES));
+	empty_queues();
+	fill_queues();
 	puts("ok");
 }
 
@@ -74,6 +97,9 @@ int main(void)
 	close(subprocess.from[1]);
 	must(!pipe(thread.to) && !pipe(thread.from) && !pthread_create(&id, NULL, answer, &thread));
 	must((file = open("/tmp/written", O_RDWR | O_CREAT, 0600)) >= 0 && write(file, heap, PAGES * PAGE) == PAGES * PAGE);
+	queue = mq_open("/queue", O_RDWR | O_CREAT | O_NONBLOCK, 0600, &(struct mq_attr){ .mq_maxmsg = 2, .mq_msgsize = 1 });
+	must(queue >= 0 && !socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, pair) && (counter = eventfd(0, EFD_NONBLOCK)) >= 0);
+	fill_queues();
 
 	while (next_command())
 		check();
