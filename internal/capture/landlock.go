@@ -10,6 +10,9 @@ import (
 // No call shows a Landlock domain, or that there is one. A child would be free of
 // it, so these look for its effects.
 
+// rulesetFD is what checkLandlock opens in a shadow, which had no descriptor.
+const rulesetFD = 0
+
 func (p *process) refuseLandlock() error {
 	return p.refuse("is confined by Landlock, whose rules can't be read", "prepare it before that, and let each child confine itself")
 }
@@ -34,9 +37,8 @@ func (j *job) checkLandlock(shadow *caller, p *process) error {
 	if err == nil {
 		_, err = shadow.call(unix.SYS_PRCTL, unix.PR_SET_NO_NEW_PRIVS, 1)
 	}
-	const ruleset = 0 // The shadow had no descriptor.
 	for layers := 0; err == nil && layers < maxLayers; layers++ {
-		_, err = shadow.call(unix.SYS_LANDLOCK_RESTRICT_SELF, ruleset)
+		_, err = shadow.call(unix.SYS_LANDLOCK_RESTRICT_SELF, rulesetFD)
 	}
 	if errors.Is(err, unix.E2BIG) {
 		return p.refuseLandlock()

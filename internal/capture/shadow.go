@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -184,11 +185,12 @@ func isShadow(dir procfs.Dir, stat *procfs.Stat) bool {
 	return isNamedShadow(dir, stat) || stat.ExitSignal() == 0 && stat.State == 'Z'
 }
 
-// isNamedShadow tells one from a program of the same name by its having no descriptors.
+// isNamedShadow tells one from a program of the same name by its descriptors: it has
+// none, or checkLandlock's.
 func isNamedShadow(dir procfs.Dir, stat *procfs.Stat) bool {
 	if stat.Name != shadowName {
 		return false
 	}
 	fds, _ := dir.Numbers("fd") // It may have gone.
-	return len(fds) == 0
+	return len(fds) == 0 || slices.Equal(fds, []int{rulesetFD})
 }
