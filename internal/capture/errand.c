@@ -7,6 +7,7 @@
 #include <sched.h>
 #include <signal.h>
 #include <sys/eventfd.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -23,6 +24,9 @@ static int begin(void *arg)
 {
 	struct errand *e = arg;
 
+	/* Whatever is aimed at the daemon, by name or by session, must miss. */
+	setsid();
+	prctl(PR_SET_NAME, "runm-errand");
 	e->result = e->job(e->args);
 	return 0;
 }
@@ -39,7 +43,7 @@ static long run(long (*job)(void *), void *args)
 	pthread_sigmask(SIG_SETMASK, &all, &old);
 	pid = clone(begin, stack + sizeof(stack), CLONE_VM | CLONE_VFORK | CLONE_FILES, &e);
 	if (pid < 0) /* As at a pids limit. */
-		begin(&e);
+		e.result = job(args);
 	else
 		waitpid(pid, NULL, __WCLONE);
 	pthread_sigmask(SIG_SETMASK, &old, NULL);
@@ -84,30 +88,50 @@ long errand_copy_queue(int fd, struct errand_message *messages, size_t count, ch
 }
 
 struct peek {
-	int fd, at, usual;
-	void *data;
+	int fd, at, end, usual;
+	struct errand_peeked *messages;
+	size_t count;
+	char *texts;
 	size_t room;
-	void *from;
-	socklen_t *from_size;
 };
+
+static long peek_one(struct peek *p, struct errand_peeked *m)
+{
+	long size;
+
+	m->from_size = sizeof(m->from);
+	if (setsockopt(p->fd, SOL_SOCKET, SO_PEEK_OFF, &p->at, sizeof(int)))
+		return -errno;
+	size = syscall(SYS_recvfrom, p->fd, p->texts, p->room, MSG_PEEK | MSG_DONTWAIT | MSG_TRUNC, m->from, &m->from_size);
+	if (size < 0)
+		return -errno;
+	m->size = size;
+	return 0;
+}
 
 static long peek(void *args)
 {
 	struct peek *p = args;
-	long size;
+	size_t found = 0;
+	long err;
 
-	if (setsockopt(p->fd, SOL_SOCKET, SO_PEEK_OFF, &p->at, sizeof(int)))
+	while (!(err = peek_one(p, &p->messages[found]))) {
+		size_t size = p->messages[found++].size;
+
+		if (size >= p->room || found == p->count || (p->at += size) >= p->end)
+			break;
+		p->texts += size;
+		p->room -= size;
+	}
+	if (setsockopt(p->fd, SOL_SOCKET, SO_PEEK_OFF, &p->usual, sizeof(int)))
 		return -errno;
-	size = syscall(SYS_recvfrom, p->fd, p->data, p->room, MSG_PEEK | MSG_DONTWAIT | MSG_TRUNC, p->from, p->from_size);
-	if (size < 0)
-		size = -errno;
-	return setsockopt(p->fd, SOL_SOCKET, SO_PEEK_OFF, &p->usual, sizeof(int)) ? -errno : size;
+	return err && !(found && err == -EAGAIN) ? err : (long)found;
 }
 
-/* Reads a socket's queue at an offset, and returns the whole size of what lies there. */
-long errand_peek(int fd, int at, int usual, void *data, size_t room, void *from, socklen_t *from_size)
+/* Reads a socket's queue between two offsets, and returns how many messages it has found. The last may not fit. */
+long errand_peek(int fd, int at, int end, int usual, struct errand_peeked *messages, size_t count, char *texts, size_t room)
 {
-	return run(peek, &(struct peek){ fd, at, usual, data, room, from, from_size });
+	return run(peek, &(struct peek){ fd, at, end, usual, messages, count, texts, room });
 }
 
 struct counter {

@@ -6,6 +6,7 @@ import "C"
 import (
 	"io"
 	"os"
+	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -31,12 +32,26 @@ func copyMessages(fd int, count, size, maxSize uint64) (messages []descriptor.IP
 	return messages, errandError(result)
 }
 
-// peekAt reads a socket's queue at an offset, and leaves it with its usual one. The
-// size may be more than that of buf.
-func peekAt(fd, at, usual int, buf []byte) (size int, sender []byte, _ error) {
-	from, fromSize := make([]byte, unix.SizeofSockaddrAny), C.socklen_t(unix.SizeofSockaddrAny)
-	result := C.errand_peek(C.int(fd), C.int(at), C.int(usual), unsafe.Pointer(&buf[0]), C.size_t(len(buf)), unsafe.Pointer(&from[0]), &fromSize)
-	return int(result), nameIn(from, uint32(fromSize)), errandError(result)
+// peeked is a message in a socket's queue. data is nil if there was no room for it.
+type peeked struct {
+	size         int
+	data, sender []byte
+}
+
+// peekAt reads as much of a socket's queue between two offsets as buf can pass on, and
+// leaves it with its usual one.
+func peekAt(fd, at, end, usual int, buf []byte) (messages []peeked, _ error) {
+	found := make([]C.struct_errand_peeked, 64)
+	n := C.errand_peek(C.int(fd), C.int(at), C.int(end), C.int(usual), &found[0], C.size_t(len(found)), (*C.char)(unsafe.Pointer(&buf[0])), C.size_t(len(buf)))
+	for i := range found[:max(n, 0)] {
+		from := C.GoBytes(unsafe.Pointer(&found[i].from[0]), C.int(len(found[i].from)))
+		m := peeked{size: int(found[i].size), sender: nameIn(from, uint32(found[i].from_size))}
+		if m.size <= len(buf) {
+			m.data, buf = slices.Clone(buf[:m.size]), buf[m.size:]
+		}
+		messages = append(messages, m)
+	}
+	return messages, errandError(n)
 }
 
 // takesOne reports whether an eventfd that has the given value is a semaphore.

@@ -4,9 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
+	"math"
 	"os"
 	"path"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -69,20 +70,29 @@ func (s *socket) peekAll(kind int) (messages []descriptor.Message, senders [][]b
 
 	// The end of a connection looks like an empty message.
 	untilEmpty := kind == unix.SOCK_DGRAM || kind == unix.SOCK_SEQPACKET && !s.polls(unix.POLLRDHUP)
-	total, err := unix.IoctlGetInt(s.fd, unix.TIOCINQ)
-	s.err = errors.Join(s.err, err)
+	end, err := unix.IoctlGetInt(s.fd, unix.TIOCINQ)
+	if s.err = errors.Join(s.err, err); untilEmpty {
+		end = math.MaxInt32
+	}
 	buf := make([]byte, 64<<10)
-	for at := 0; s.err == nil && (at < total || untilEmpty); {
-		switch n, sender, err := peekAt(s.fd, at, offset, buf); {
-		case errors.Is(err, unix.EAGAIN) && untilEmpty:
-			return messages, senders
-		case err != nil:
-			s.err = errors.Join(s.err, fmt.Errorf("read its queue: %w", err))
-		case n > len(buf):
-			buf = make([]byte, n)
-		default:
-			messages, senders = append(messages, descriptor.Message{Data: slices.Clone(buf[:n])}), append(senders, sender)
-			at += n
+	for at := 0; s.err == nil && at < end; {
+		found, err := peekAt(s.fd, at, end, offset, buf)
+		if errors.Is(err, unix.EAGAIN) && untilEmpty {
+			break
+		}
+		if err == nil && kind == unix.SOCK_STREAM && found[len(found)-1].size == 0 {
+			err = io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			s.err = fmt.Errorf("read its queue: %w", err)
+		}
+		for _, m := range found {
+			if m.data == nil {
+				buf = make([]byte, max(len(buf), m.size))
+				break
+			}
+			messages, senders = append(messages, descriptor.Message{Data: m.data}), append(senders, m.sender)
+			at += m.size
 		}
 	}
 	return messages, senders

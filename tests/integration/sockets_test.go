@@ -76,6 +76,7 @@ func TestDatagramsAndNetlinkFork(t *testing.T) {
 	parent.Evaluates(
 		`unix := lambda: socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM), os.chdir("/tmp")`,
 		`packets := socket.socketpair(type=socket.SOCK_SEQPACKET), [packets[0].send(m) for m in (b"a", b"", bytes(100000), b"")]`,
+		`many := socket.socketpair(type=socket.SOCK_DGRAM), texts := [bytes([n]) * (n % 50 == 9 and 30000 or n % 4) for n in range(150)], len(list(map(many[0].send, texts)))`,
 		`full := socket.socketpair(), full[0].setblocking(False), sent := sum(iter(lambda: max(0, libc.write(full[0].fileno(), bytes(9999), 9999)), 0))`,
 		`log := unix(), log.bind("log"), client := unix(), client.connect("log"), named := unix(), named.bind("\0named")`,
 		`client.send(b"one"), named.sendto(b"two", "log"), os.chdir("/")`,
@@ -91,6 +92,7 @@ func TestDatagramsAndNetlinkFork(t *testing.T) {
 	const getLink = `bytes([32, 0, 0, 0, 18, 0, 1, 0]) + bytes(12) + bytes([1]) + bytes(11)`
 	for _, c := range []*container{parent, child} {
 		c.Answers(`[len(packets[1].recv(1 << 20, socket.MSG_DONTWAIT)) for _ in range(4)], select.select(packets, [], [], 0)[0]`, "([1, 0, 100000, 0], [])")
+		c.Answers(`[many[1].recv(1 << 20, socket.MSG_DONTWAIT) for _ in texts] == texts, select.select(many, [], [], 0)[0]`, "(True, [])")
 		c.Answers(`len(full[1].recv(1 << 20, socket.MSG_PEEK)) == sent, full[0].getsockopt(1, socket.SO_SNDBUF) == unix().getsockopt(1, socket.SO_SNDBUF)`, "(True, True)")
 		c.Answers(`client.send(b"three"), [log.recvfrom(9) for _ in range(3)]`, `(5, [(b'one', None), (b'two', b'\x00named'), (b'three', None)])`)
 		c.Answers(`route.getsockname(), route.getsockopt(270, 9, 8)[:5].hex(), route.send(`+getLink+`), b"lo\0" in route.recv(9999)`, "((77, 1), '0100000001', 32, True)")
