@@ -22,7 +22,7 @@ import (
 // CanStartCold reports whether CreateCold knows the bundle, and would leave no trace
 // in it if it failed.
 func (r *Request) CanStartCold() bool {
-	return !r.hasHooks() && r.Process.AppArmorProfile == "" &&
+	return !r.hasHooks() && r.Process.AppArmorProfile == "" && !confine.DropsCaps(r.Config, r.Process) &&
 		CheckBundle(r.Spec, len(r.Process.ExtraFiles) > 0) == nil && r.isLean()
 }
 

@@ -1,6 +1,7 @@
 package confine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -80,6 +81,17 @@ func Check(config *configs.Config, process *libcontainer.Process) error {
 	return nil
 }
 
+// DropsCaps reports whether a cold start warns of a capability that it can't give.
+func DropsCaps(config *configs.Config, process *libcontainer.Process) bool {
+	names := cmp.Or(process.Capabilities, config.Capabilities)
+	if names == nil {
+		return false
+	}
+	all := slices.Concat(names.Bounding, names.Effective, names.Permitted, names.Inheritable, names.Ambient)
+	unknown := func(name string) bool { return capSet([]string{name}) == 0 }
+	return slices.ContainsFunc(all, unknown) || requested(config, process).Ambient != capSet(names.Ambient)
+}
+
 // available returns what a container's init has before it is confined.
 func available(config *configs.Config) uint64 {
 	known, held := hostCaps()
@@ -91,10 +103,9 @@ func available(config *configs.Config) uint64 {
 
 // requested returns the sets that libcontainer applies before execve.
 func requested(config *configs.Config, process *libcontainer.Process) Caps {
-	all := available(config)
-	names := process.Capabilities
-	if names == nil {
-		names = config.Capabilities
+	all, names := available(config), cmp.Or(process.Capabilities, config.Capabilities)
+	if names == nil && process.UID != 0 { // Leaving root empties the effective set.
+		return Caps{Permitted: all, Bounding: all}
 	}
 	if names == nil {
 		return Caps{Effective: all, Permitted: all, Bounding: all}

@@ -85,6 +85,10 @@ func TestLeanRunStartsAndFailsAsAnyRun(t *testing.T) {
 		{"/etc/garbage", env(), true},
 		{"env", env("broken"), false},
 		{"env", func(s *specs.Spec) { s.Process.Args = append(s.Process.Args, "A=\x00") }, false},
+		{"/etc/roots-own", func(s *specs.Spec) { s.Process.User.UID, s.Process.Capabilities = 1234, nil }, false},
+		{"true", func(s *specs.Spec) { s.Process.User.UID, s.Process.Capabilities = 1234, nil }, true},
+		{"true", func(s *specs.Spec) { s.Process.Capabilities.Ambient = []string{"CAP_CHOWN"} }, false},
+		{"true", func(s *specs.Spec) { s.Process.Capabilities.Bounding = []string{"CAP_NEW"} }, false},
 		{"missing", env(), false},
 		{"/etc", env(), false},
 		{"/etc/passwd", env(), false},
@@ -93,6 +97,7 @@ func TestLeanRunStartsAndFailsAsAnyRun(t *testing.T) {
 	} {
 		b := newBundle(t, c.program).Edit(c.edit)
 		must(t, os.WriteFile(b.Root()+"/etc/garbage", []byte("no program"), 0o755))
+		must(t, os.WriteFile(b.Root()+"/etc/roots-own", []byte("#!/bin/true\n"), 0o700))
 		must(t, os.Mkdir(b.Root()+"/etc/env", 0o755))
 		if lean := node.runBothWays(b); lean != c.lean {
 			t.Errorf("%s, in %+v: the lean way was taken: %t", c.program, b.Spec.Process, lean)
