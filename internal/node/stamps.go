@@ -18,7 +18,9 @@ import (
 // stamps tell whether a child that is built now would get the mounts and the files that
 // a spare has got. Each is taken before the step of the build that depends on it.
 type stamps struct {
-	mounts int // this process's mountinfo, on which poll reports any change
+	// mounts are the mountinfos of this process and of the spare, on which poll reports any
+	// change. A mount is lost if the file beneath it is replaced, even from outside.
+	mounts []unix.PollFd
 	root   int // the spare's
 	files  []stamp
 	wanted []stamp // the paths in a root that a build looks at
@@ -50,12 +52,10 @@ func (s stamp) renewed() stamp {
 
 // stampOutside comes before the container is built, from the bundle in dir.
 func stampOutside(dir string, config *configs.Config, d *descriptor.Descriptor) (*stamps, error) {
-	// Not an os.File: the runtime's poller would swallow the report.
-	mounts, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, os.NewSyscallError("open mountinfo", err)
+	s := &stamps{root: -1}
+	if err := s.watchMounts(procfs.Self); err != nil {
+		return nil, err
 	}
-	s := &stamps{mounts: mounts, root: -1}
 	opened, compared := resume.Paths(d)
 	for i, path := range slices.Concat(compared, opened, config.MaskPaths, config.ReadonlyPaths) {
 		if !strings.HasPrefix(path, "/proc/") {
@@ -81,8 +81,21 @@ func stampOutside(dir string, config *configs.Config, d *descriptor.Descriptor) 
 	return s, nil
 }
 
+func (s *stamps) watchMounts(process procfs.Dir) error {
+	// Not an os.File: the runtime's poller would swallow the report.
+	fd, err := unix.Open(process.Path("mountinfo"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return os.NewSyscallError("open mountinfo", err)
+	}
+	s.mounts = append(s.mounts, unix.PollFd{Fd: int32(fd), Events: unix.POLLPRI})
+	return nil
+}
+
 // stampInside comes before the stub, whose pid is given, is resumed.
 func (s *stamps) stampInside(pid int) (err error) {
+	if err := s.watchMounts(procfs.Process(pid)); err != nil {
+		return err
+	}
 	if s.root, err = procfs.Process(pid).Root(); err != nil {
 		return fmt.Errorf("open the spare's root: %w", err)
 	}
@@ -116,11 +129,13 @@ func (s *stamps) excuse(written []descriptor.Written) {
 
 // hold reports whether nothing has changed. It can be asked once.
 func (s *stamps) hold() bool {
-	n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.mounts), Events: unix.POLLPRI}}, 0)
+	n, err := unix.Poll(s.mounts, 0)
 	return n == 0 && err == nil && !slices.ContainsFunc(s.files, func(was stamp) bool { return was.renewed() != was })
 }
 
 func (s *stamps) close() {
-	unix.Close(s.mounts)
+	for _, m := range s.mounts {
+		unix.Close(int(m.Fd))
+	}
 	unix.Close(s.root)
 }

@@ -82,9 +82,11 @@ func (n *node) CallSpare(ref string, b *bundle) (c *call) {
 func (n *node) AwaitSpare(ref string, b *bundle) {
 	n.t.Helper()
 	eventually(n.t, func() error {
+		earlier, _ := filepath.Glob(n.Dir + "/spares/*")
+		isNew := func(file string) bool { return !slices.Contains(earlier, filepath.Dir(file)) }
 		n.Call(ref, b).Finish()
 		return testbed.AwaitFor(time.Second, func() error {
-			if built, _ := filepath.Glob(n.Dir + "/spares/*/cgroup.json"); len(built) == 0 {
+			if built, _ := filepath.Glob(n.Dir + "/spares/*/cgroup.json"); !slices.ContainsFunc(built, isNew) {
 				return errors.New("no spare is built")
 			}
 			return nil
@@ -133,8 +135,10 @@ func TestSpareCanBePrepared(t *testing.T) {
 
 func TestSpareIsNotUsedOnceItIsOutOfDate(t *testing.T) {
 	node := newNode(t)
-	dir, data := volume(t, map[string]string{"open": "old", "mapped": "old"})
-	b := pythonBundle(t, "holder.py").Edit(data)
+	dir, data := volume(t, map[string]string{"open": "old", "mapped": "old", "covered": "old", "cover": "cover"})
+	b := pythonBundle(t, "holder.py").Edit(data, func(s *specs.Spec) {
+		s.Mounts = append(s.Mounts, testbed.ReadOnlyBind(dir+"/cover", "/data/covered"))
+	})
 	parent := node.Warm(b)
 	parent.Ask(`(f := os.open("/data/open", os.O_RDONLY), m := mmap.mmap(os.open("/data/mapped", os.O_RDONLY), 3, mmap.MAP_PRIVATE))`)
 	ref := node.Prepare(parent.ID)
@@ -146,6 +150,7 @@ func TestSpareIsNotUsedOnceItIsOutOfDate(t *testing.T) {
 		question, want string
 	}{
 		{func() error { return errors.Join(os.Remove(dir+"/open"), write("open")) }, "os.pread(f, 3, 0)", "b'new'"},
+		{func() error { return errors.Join(write("new"), os.Rename(dir+"/new", dir+"/covered")) }, `open("/data/covered").read()`, "cover"},
 		{func() error { return b.Bundle.Edit(func(s *specs.Spec) { s.Hostname = "edited" }) }, "os.uname().nodename", "edited"},
 		{func() error {
 			t.Cleanup(func() { must(t, unix.Unmount(dir+"/below", 0)) })
