@@ -172,6 +172,7 @@ guest-tests: all $(guest_programs)
 	@scripts/install-packages build python guest
 	go build $(tags) -o "$(guest)/programs/" ./examples/map
 	go build $(tags) -o "$(guest)/programs/" tests/integration/testdata/table.go
+	go build $(tags) -ldflags=-s -o "$(guest)/programs/" tests/integration/testdata/embedded.go
 	go test $(tags) -c -o "$(guest)/integration.test" ./tests/integration
 	go test $(tags),guest -c -o "$(guest)/kernel.test" ./tests/kernel
 

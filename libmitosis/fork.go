@@ -15,6 +15,10 @@ import (
 // ErrKilled means that the node killed a child, as when a page could not be had.
 var ErrKilled = errors.New("the child was killed")
 
+// ErrStatusLost means that a child has exited, but that its daemon had been restarted on a
+// Linux older than 6.15, which keeps no status for the next.
+var ErrStatusLost = control.ErrStatusLost
+
 // ForkSocketPath is where a child finds the socket of ForkOptions.ForkSocket.
 const ForkSocketPath = control.ChildSocketDir + "/" + control.ForkSocketFile
 
@@ -98,7 +102,7 @@ func (n Node) fork(ctx context.Context, seed string, opts ForkOptions) (_ *Child
 		case exit.Reason != "":
 			child.err = fmt.Errorf("%w: %s", ErrKilled, exit.Reason)
 		case exit.Status == control.StatusLost:
-			child.err = control.ErrStatusLost
+			child.err = ErrStatusLost
 		}
 	}()
 	return child, nil
@@ -107,7 +111,7 @@ func (n Node) fork(ctx context.Context, seed string, opts ForkOptions) (_ *Child
 // Wait waits until the child has exited and is deleted, and returns its exit
 // status: 128 plus the signal, if one ended it. If the node killed it, the error
 // wraps ErrKilled and says why. If Fork's context ended first, the status is -1,
-// as it is before Linux 6.15 if the daemon has been restarted meanwhile.
+// as it is with ErrStatusLost.
 func (c *Child) Wait() (int, error) {
 	<-c.ended
 	return c.status, c.err

@@ -4,14 +4,15 @@
 // To start containers through libcontainer, a program that imports this package
 // executes itself with the argument "init", and this package takes that over
 // before main runs. It also locks the main goroutine to its thread. The program
-// needs x86-64, cgo and root, and must not wait for child processes that it did
-// not start.
+// needs x86-64, cgo, root and the build tag seccomp, and must not wait for child
+// processes that it did not start.
 package daemon
 
 import (
 	"cmp"
 	"context"
 	"log/slog"
+	"time"
 
 	"github.com/runm-project/runm/internal/node"
 	"github.com/runm-project/runm/internal/registry"
@@ -44,6 +45,12 @@ type Config struct {
 	// CacheSize is the most bytes of other nodes' seeds to keep, as far as they can be
 	// fetched again. Zero means half of the machine's memory.
 	CacheSize uint64
+	// Lease is how long other nodes keep pages for this one without hearing from it, and
+	// must be the same on all. Zero means mitosisd's default.
+	Lease time.Duration
+	// Patience is how long a fault waits while no node that has the page can be reached.
+	// Zero means mitosisd's default.
+	Patience time.Duration
 
 	// Etcd makes the node a member of a cluster, by the name Name, or else the host's.
 	Etcd Etcd
@@ -77,7 +84,7 @@ func Run(ctx context.Context, config Config) error {
 		Dir: config.Node, Log: config.Log, Ready: config.Ready,
 		Settings: node.Settings{
 			Name: config.Name, Listen: config.Listen, Advertise: config.Advertise, KeyFile: config.KeyFile,
-			Engine: config.Engine, RDMA: config.RDMA, Metrics: config.Metrics,
+			Engine: config.Engine, RDMA: config.RDMA, Metrics: config.Metrics, Lease: config.Lease, Patience: config.Patience,
 			PoolSize: max(0, cmp.Or(config.PoolSize, node.DefaultPoolSize)), CacheSize: config.CacheSize,
 			Etcd: registry.Config{
 				Endpoints: etcd.Endpoints, CAFile: etcd.CAFile, CertFile: etcd.CertFile, KeyFile: etcd.KeyFile,

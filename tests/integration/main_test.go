@@ -74,8 +74,8 @@ func installPrograms(dir string) error {
 			return err
 		}
 	}
-	for _, source := range []string{"testdata/table.go", "../../examples/map"} {
-		if err := runTool("go", "build", "-buildvcs=false", "-o", dir+"/", source); err != nil {
+	for _, source := range []string{"testdata/table.go", "testdata/embedded.go", "../../examples/map"} {
+		if err := runTool("go", "build", "-buildvcs=false", "-tags=seccomp", "-ldflags=-s", "-o", dir+"/", source); err != nil {
 			return err
 		}
 	}
