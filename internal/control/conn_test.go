@@ -14,26 +14,34 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// connWith returns a connection on which data has arrived, and then the end.
-func connWith(t *testing.T, data []byte) *Conn {
+func connPair(t *testing.T) (near, far *Conn) {
 	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
-	ours, theirs := os.NewFile(uintptr(fds[0]), ""), os.NewFile(uintptr(fds[1]), "")
-	defer ours.Close()
-	socket, err := net.FileConn(ours)
-	if err != nil {
-		t.Fatal(err)
+	open := func(fd int) *Conn {
+		file := os.NewFile(uintptr(fd), "")
+		defer file.Close()
+		socket, err := net.FileConn(file)
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { socket.Close() })
+		return &Conn{socket: socket.(*net.UnixConn)}
 	}
-	t.Cleanup(func() { socket.Close() })
+	return open(fds[0]), open(fds[1])
+}
+
+// connWith returns a connection on which data has arrived, and then the end.
+func connWith(t *testing.T, data []byte) *Conn {
+	ours, theirs := connPair(t)
 	go func() {
 		defer theirs.Close()
-		_, _ = theirs.Write(data) // The reader may give up.
-		_ = unix.Shutdown(fds[1], unix.SHUT_WR)
-		_, _ = io.Copy(io.Discard, theirs)
+		_, _ = theirs.socket.Write(data) // The reader may give up.
+		_ = theirs.socket.CloseWrite()
+		_, _ = io.Copy(io.Discard, theirs.socket)
 	}()
-	return &Conn{socket: socket.(*net.UnixConn)}
+	return ours
 }
 
 func frame(payload string) []byte {

@@ -22,8 +22,8 @@ type Format[T any] struct {
 	Encode func(T) ([]byte, error)
 	Decode func([]byte) (T, error)
 
-	// unframe, if set, returns the values that follow the header, back to back.
-	unframe func([]byte) []byte
+	// Unframe, if set, returns the values that follow the header, back to back.
+	Unframe func([]byte) []byte
 }
 
 // Keep requires that the sample of that name opens and loses nothing, that it has
@@ -69,8 +69,8 @@ func (f Format[T]) fields(t *testing.T, b []byte) []string {
 	if !ok {
 		t.Fatalf("%.40q does not begin with %q", b, f.Header)
 	}
-	if f.unframe != nil {
-		body = f.unframe(body)
+	if f.Unframe != nil {
+		body = f.Unframe(body)
 	}
 	var tree any
 	if json.Unmarshal(b, &tree) == nil || json.Unmarshal(body, &tree) == nil {

@@ -36,7 +36,7 @@ func KeepRecord[State, Change any](t *testing.T, kind string) {
 			}
 			return e, err
 		},
-		unframe: func(b []byte) (values []byte) {
+		Unframe: func(b []byte) (values []byte) {
 			for len(b) > 0 {
 				end := 4 + binary.BigEndian.Uint32(b)
 				values, b = append(values, b[4:end]...), b[end:]
