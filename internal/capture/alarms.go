@@ -10,6 +10,7 @@ import (
 
 	"github.com/runm-project/runm/internal/descriptor"
 	"github.com/runm-project/runm/internal/host"
+	"github.com/runm-project/runm/internal/procfs"
 )
 
 const timerfdLink = "anon_inode:[timerfd]"
@@ -33,14 +34,9 @@ func (t *fileTable) readAlarm(f *openFile) (*descriptor.Alarm, error) {
 	if err := unix.TimerfdGettime(fd, &asked); err != nil {
 		return nil, err
 	}
-	info := t.dir.Record(f.infoName())
-	var left [4]uint64
-	_, intervalErr := fmt.Sscanf(info.Text("it_interval"), "(%d, %d)", &left[0], &left[1])
-	_, valueErr := fmt.Sscanf(info.Text("it_value"), "(%d, %d)", &left[2], &left[3])
-	setting := settingOf(left, time.Nanosecond)
-	a := &descriptor.Alarm{
-		Clock: int(info.Number("clockid", 10)), Flags: int(info.Number("settime flags", 8)),
-		Next: setting.Remaining, Interval: setting.Interval, Ticks: info.Number("ticks", 10),
+	a, err := alarmIn(t.dir.Record(f.infoName()))
+	if err != nil {
+		return nil, err
 	}
 	if a.Next == 0 && asked.Value != (unix.Timespec{}) { // It has expired in between.
 		a.Next, a.Ticks = a.Interval, max(a.Ticks, 1)
@@ -50,7 +46,20 @@ func (t *fileTable) readAlarm(f *openFile) (*descriptor.Alarm, error) {
 		now, err = t.now(a.Clock)
 		a.Next = min(a.Next, math.MaxInt64-now) + now
 	}
-	return a, errors.Join(err, intervalErr, valueErr, info.Err())
+	return a, err
+}
+
+// alarmIn reads a timerfd's fdinfo, where Next is relative.
+func alarmIn(info *procfs.Record) (*descriptor.Alarm, error) {
+	var left [4]uint64
+	_, intervalErr := fmt.Sscanf(info.Text("it_interval"), "(%d, %d)", &left[0], &left[1])
+	_, valueErr := fmt.Sscanf(info.Text("it_value"), "(%d, %d)", &left[2], &left[3])
+	setting := settingOf(left, time.Nanosecond)
+	a := &descriptor.Alarm{
+		Clock: int(info.Number("clockid", 10)), Flags: int(info.Number("settime flags", 8)),
+		Next: setting.Remaining, Interval: setting.Interval, Ticks: info.Number("ticks", 10),
+	}
+	return a, errors.Join(intervalErr, valueErr, info.Err())
 }
 
 // now reads a clock as the process would.

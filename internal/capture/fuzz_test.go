@@ -29,6 +29,8 @@ func FuzzProcFiles(f *testing.F) {
 		"Idx\tDevice    : Count Querier\tGroup    Users Timer\tReporter\n1\tlo        :     1      V3\n\t\t\t\t010000E0     1 0:00000000\t\t0\n",
 		"1    lo              ff020000000000000000000000000001     1 0000000C 0\n",
 		"monotonic           1         5\nboottime           -2         0\n",
+		"clockid: 1\nticks: 2\nsettime flags: 01\nit_value: (3, 4)\nit_interval: (5, 6)\n",
+		"SQEs:\t2\n    6: opcode:NOP, fd:0\n    7: opcode:NOP, fd:0\n",
 		"anon 5\ninactive_file 7\n",
 	} {
 		f.Add(text)
@@ -58,6 +60,12 @@ func FuzzProcFiles(f *testing.F) {
 			}
 			if err := table.job.findPOSIXTimers(p); err == nil && !slices.IsSortedFunc(p.out.POSIXTimers, func(a, b descriptor.POSIXTimer) int { return cmp.Compare(a.ID, b.ID) }) {
 				t.Errorf("the timers are %v", p.out.POSIXTimers)
+			}
+			if a, err := alarmIn(dir.Record("text")); err == nil && strings.Count(text, ")") < 2 {
+				t.Errorf("the alarm is %+v", a)
+			}
+			if listed := listedRequests(text); len(listed) > strings.Count(text, "opcode:") {
+				t.Errorf("the requests are %v", listed)
 			}
 			groups, _ := netGroups(dir)
 			for _, g := range groups {

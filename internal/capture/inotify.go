@@ -56,7 +56,7 @@ func (t *fileTable) describeMarks(f *openFile) ([]descriptor.Mark, error) {
 	var out []descriptor.Mark
 	for _, m := range marks {
 		if m.Path = t.job.watched[m.target]; m.Path == "" {
-			what := fmt.Sprintf("has on fd %d an inotify watch (%d) of a file that was not found in the container", f.fd, m.ID)
+			what := fmt.Sprintf("has on fd %d an inotify watch (%d) of a file that was not found in the container, within the limit of %d files", f.fd, m.ID, maxSearched)
 			return nil, t.refuse(what, "remove the watch before the prepare")
 		}
 		out = append(out, m.Mark)

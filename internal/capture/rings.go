@@ -123,14 +123,7 @@ func isDirect(fd int, ring *descriptor.Ring) (bool, error) {
 	defer r.Close()
 	tail := r.Get(r.Tail)
 	text, err := infoWith(procfs.Self.Path("fdinfo/"+strconv.Itoa(fd)), (*uint32)(unsafe.Pointer(&r.Queues[r.Head])), tail-2)
-
-	var listed []uint32
-	for line := range strings.Lines(string(text)) {
-		var index uint32
-		if _, err := fmt.Sscanf(line, "%d: opcode:", &index); err == nil {
-			listed = append(listed, index)
-		}
-	}
+	listed := listedRequests(string(text))
 	if len(listed) == 0 || err != nil { // Until Linux 6.18 a direct ring lists none.
 		return true, err
 	}
@@ -138,6 +131,17 @@ func isDirect(fd int, ring *descriptor.Ring) (bool, error) {
 		return false, nil
 	}
 	return !hasArray(fd, ring), nil
+}
+
+// listedRequests returns the indexes of the requests in a ring's fdinfo.
+func listedRequests(info string) (listed []uint32) {
+	for line := range strings.Lines(info) {
+		var index uint32
+		if _, err := fmt.Sscanf(line, "%d: opcode:", &index); err == nil {
+			listed = append(listed, index)
+		}
+	}
+	return listed
 }
 
 // hasArray looks for anything but zeros where the array would be.
