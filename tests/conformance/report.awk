@@ -28,12 +28,18 @@ function load(runtime, dir, mode, file,    path, line, word, planned, n) {
 	return planned
 }
 
-# compare excuses a failure of runm only if runc is known not to pass either.
+# A run that goes the lean way has none of libcontainer's lines in its debug log.
+function reads_debug_log(mode, name) {
+	return mode == "lean" && name ~ /^global --debug|\[\/proc\/self\/exe clone\]$|\(SECCOMP_FILTER_FLAG_\*\)$/
+}
+
+# compare excuses any other failure of runm only if runc is known not to pass either.
 function compare(mode, file, tests,    n, ours, theirs, short) {
 	for (n = 1; n <= tests; n++) {
 		ours = outcome["runm", mode, file, n]
 		theirs = outcome["runc", mode, file, n]
 		short = theirs == "passed" ? ours != "passed" : theirs == "" && ours == "failed"
+		short = short && !reads_debug_log(mode, title[file, n])
 		shortfalls += short
 		if (short || ours == "failed")
 			printf "%s %s, %s.bats, test %d: %s (runm %s, runc %s)\n", short ? "FAIL" : "note", \
