@@ -1,6 +1,6 @@
 module github.com/runm-project/runm
 
-go 1.26.8
+go 1.26.6
 
 require (
 	github.com/containerd/console v1.0.5

@@ -1,6 +1,6 @@
 // Package fabric is RDMA between nodes. It pools their links, grants seeds to the
 // peers that have shown a key, and reads what others grant. It imports kmod, ref,
-// span, store and transport.
+// span and transport.
 package fabric
 
 import (

@@ -1,5 +1,5 @@
 // Package host describes this machine: what a program can come to depend on,
-// and its cgroups. It imports only procfs and span.
+// and its cgroups. It imports only procfs.
 package host
 
 import (

@@ -2,7 +2,7 @@
 //
 // The module answers faults by itself, along the routes that Route gives it. It
 // comes back here only for a page that no route could bring. The package imports
-// descriptor, engine, kmod, ledger, span, store and stub.
+// descriptor, engine, kmod, ledger, span and store.
 package kernel
 
 import (
