@@ -84,7 +84,10 @@ func TestRefsWorkWhileEtcdIsDown(t *testing.T) {
 }
 
 func TestOriginOfAFanOutSendsLittle(t *testing.T) {
-	const nodes = 32
+	nodes := 32
+	if racing { // Their handshakes would take longer than a node waits.
+		nodes = 8
+	}
 	origin, b := newNode(t), heapBundle(t, 8)
 	ref := origin.Prepare(origin.Warm(b).ID)
 	lone := newNode(t)

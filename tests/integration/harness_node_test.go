@@ -21,6 +21,9 @@ import (
 // engine is the memory engine under test. Empty leaves the choice to the daemons.
 var engine = os.Getenv("RUNM_TEST_ENGINE")
 
+// racing is set by `make test-race`, whose programs are slow and large.
+var racing = os.Getenv("GORACE") != ""
+
 func expectedEngine() string {
 	if engine != "" && engine != "auto" {
 		return engine

@@ -12,7 +12,10 @@ import (
 // underMemoryCap requires that the daemon's peak has stayed low, whatever it was asked.
 func (n *node) underMemoryCap() {
 	n.t.Helper()
-	const limit = 192 << 20
+	limit := int64(192 << 20)
+	if racing { // The detector keeps a record of each word, at twice its size or more.
+		limit *= 3
+	}
 	status, err := testbed.ReadCounters(fmt.Sprintf("/proc/%d/status", n.DaemonPid()))
 	must(n.t, err)
 	if peak := status["VmHWM"]; peak == 0 || peak > limit {
