@@ -19,4 +19,11 @@
 #define vma_is_detached(vma) false
 #endif
 
+/* A reader marks the owner of an rwsem with a low bit. An rtmutex has its waiters' mark there. */
+#ifdef CONFIG_PREEMPT_RT
+#define is_writer_of(sem) (((unsigned long)READ_ONCE((sem)->rwbase.rtmutex.owner) & ~1UL) == (unsigned long)current)
+#else
+#define is_writer_of(sem) (atomic_long_read(&(sem)->owner) == (long)current)
+#endif
+
 #endif

@@ -84,13 +84,16 @@ bool space_find(struct vm_area_struct *vma, unsigned long address, struct piece 
  * take one for a discard costs only memory if the page is the process's own by then,
  * since no fault comes for that until it is discarded. Only compaction tries to move
  * a store's pages, and this rules that out.
+ *
+ * To split a mapping, as most advice does, tells of the whole 2 MiB around the cut,
+ * though nothing is cleared. That takes the write lock, which no discard does.
  */
 static bool may_be_discarding(struct mm_struct *mm)
 {
 	struct pt_regs *regs = current_pt_regs();
 	int advice;
 
-	if (current->mm != mm || current->flags & PF_MEMALLOC)
+	if (current->mm != mm || current->flags & PF_MEMALLOC || is_writer_of(&mm->mmap_lock))
 		return false;
 	if (current->flags & PF_IO_WORKER)
 		return true;

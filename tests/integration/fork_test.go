@@ -218,7 +218,7 @@ func TestChildsMemoryBehavesAsLinuxs(t *testing.T) {
 		parent.Do(everything...)
 
 		// Each first with no page present, and then all in one child.
-		for _, commands := range [][]string{{"subprocess"}, {"dontneed"}, {"remap", "remapped"}, {"protection"}, {"wiped"}, everything} {
+		for _, commands := range [][]string{{"subprocess"}, {"advise", "dontneed"}, {"remap", "remapped"}, {"protection"}, {"wiped"}, everything} {
 			child := target.Fork(ref, b)
 			child.Do(commands...)
 			child.Finish()

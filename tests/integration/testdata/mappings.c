@@ -74,6 +74,13 @@ static void dontneed(void)
 	must(!madvise(deleted, N * PAGE, MADV_DONTNEED) && holds(deleted, 1, 0, N));
 }
 
+/* Splits a mapping where it has a page table, at a page that has not been read. */
+static void advise(void)
+{
+	must(holds(sparse, 0, 999999, 1) && !madvise(sparse + 1000000L * PAGE, PAGE, MADV_DONTDUMP));
+	must(holds(sparse, 1, 1000000, 1));
+}
+
 /* Shrinks, regrows in place, and moves and grows, all before a page is read. */
 static void remap(void)
 {
@@ -119,6 +126,8 @@ int main(void)
 			protection();
 		else if (is("dontneed"))
 			dontneed();
+		else if (is("advise"))
+			advise();
 		else if (is("remap"))
 			remap();
 		else if (is("remapped"))
